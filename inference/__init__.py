@@ -1,0 +1,32 @@
+"""How to compute. Everything here works on any NumPyro program, and knows no neuroscience."""
+
+from .components import Components
+from .em import Climb, Stop, climb, em_step
+from .estimate import estimate
+from .hooks import Block, Hooks
+from .kernel import Sweep
+from .mcmc import run_chains
+from .nuts import NutsOptions
+from .program import Program
+from .steps import Relaxation, Steps
+from .sweep import build_sweep, initial_state, plan_sweep
+
+__all__ = [
+    "Block",
+    "Climb",
+    "Components",
+    "Hooks",
+    "NutsOptions",
+    "Program",
+    "Relaxation",
+    "Steps",
+    "Stop",
+    "Sweep",
+    "build_sweep",
+    "climb",
+    "em_step",
+    "estimate",
+    "initial_state",
+    "plan_sweep",
+    "run_chains",
+]

@@ -1,0 +1,151 @@
+"""The EM loop, at one size and one relaxation."""
+
+import enum
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .ascent import ascend
+from .runtime import Values, compiled, to_numpy, widen
+from .steps import UNRELAXED, Relaxation, Steps
+
+_STRETCH = 32  # iterations between returns to Python
+_CYCLE = 4  # three plain iterations, then a leap
+
+
+class Stop(enum.IntEnum):
+    """Why EM stopped."""
+
+    RUNNING = 0
+    CONVERGED = 1
+    MAX_ITER = 2
+    NOT_FINITE = 3
+
+
+class Climb(NamedTuple):
+    """The end of a run of EM. `stats` and `log_likelihood` belong to `params`, as does `objective[-1]`."""
+
+    params: Values
+    stats: Any
+    log_likelihood: float
+    objective: np.ndarray
+    stop: Stop
+
+
+class _Point(NamedTuple):
+    params: Values
+    stats: Any
+    log_likelihood: Array
+    objective: Array
+    successor: Values  # its M-step
+
+
+class _State(NamedTuple):
+    best: _Point
+    previous: Values
+    gains: Array  # of the last two plain iterations
+    cycle_gain: Array
+    reach: Array  # the longest leap allowed
+    iteration: Array
+    stop: Array
+
+
+def em_step(steps: Steps, params: Values, relaxation: Relaxation) -> tuple[Any, Array, Array, Values]:
+    """One iteration. Return the statistics, log likelihood and objective at `params`, and the next params."""
+    stats, log_likelihood = steps.expect(params, relaxation)
+    successor = params | steps.maximize(params, stats)
+    if numerical := tuple(name for name in steps.sites if name not in steps.closed_form):
+
+        def surrogate(values: Values) -> Array:
+            return steps.expected_log_likelihood(values, stats) + steps.log_prior(values)
+
+        successor = ascend(surrogate, steps.program, successor, numerical)
+    return stats, log_likelihood, log_likelihood + steps.log_prior(params), successor
+
+
+def climb(
+    steps: Steps,
+    params: Values,
+    relaxation: Relaxation = UNRELAXED,
+    *,
+    max_iter: int = 1000,
+    tol: float = 1e-10,
+    min_gain: float = 0.0,
+    on_progress: Callable[[int], Any] | None = None,
+) -> Climb:
+    """Iterate until four iterations together gain less than `min_gain + tol · (1 + |objective|)`.
+
+    EM closes in at a rate λ, the fraction of missing information, and its gains shrink by λ². Every
+    fourth iteration uses the last two gains to leap ahead (as SQUAREM does: Varadhan and Roland 2008)
+    and is undone if the objective falls. So an iteration is one E-step, and the objective never falls.
+    """
+    params, relaxation = widen((params, relaxation))
+    state, history = _begin(steps, params, relaxation), []
+    stop, done = Stop.RUNNING, 0
+    while stop == Stop.RUNNING:
+        state, objective = _iterate(steps, state, relaxation, max_iter, float(tol), float(min_gain))
+        count, stop = int(state.iteration) - done, Stop(int(state.stop))
+        history.append(np.asarray(objective)[:count])
+        done += count
+        if on_progress:
+            on_progress(count)
+    best = to_numpy(state.best)
+    return Climb(best.params, best.stats, float(best.log_likelihood), np.concatenate(history), stop)
+
+
+@compiled()
+def _begin(steps: Steps, params: Values, relaxation: Relaxation) -> _State:
+    stats = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(steps.expect, params, relaxation)[0])
+    lowest, zero = jnp.full((), -jnp.inf, float), jnp.zeros((), int)
+    best = _Point(params, stats, lowest, lowest, params)
+    return _State(best, params, jnp.ones(2), jnp.zeros(()), jnp.full((), 4.0, float), zero, zero)
+
+
+@compiled()
+def _iterate(
+    steps: Steps, state: _State, relaxation: Relaxation, max_iter: int, tol: float, min_gain: float
+) -> tuple[_State, Array]:
+    first = state.iteration
+
+    def iterate(carry: tuple[_State, Array]) -> tuple[_State, Array]:
+        state, history = carry
+        best, leaping = state.best, state.iteration % _CYCLE == _CYCLE - 1
+        rate = jnp.sqrt(jnp.clip(jnp.nan_to_num(state.gains[1] / state.gains[0]), 0, 1))
+        length = jnp.minimum(1 / (1 - rate), state.reach)
+
+        def propose(before: Array, now: Array, after: Array) -> Array:
+            leap = before + 2 * length * (now - before) + length**2 * ((after - now) - (now - before))
+            return jnp.where(leaping, leap, after)
+
+        params = jax.tree.map(propose, state.previous, best.params, best.successor)
+        point = _Point(params, *em_step(steps, params, relaxation))
+        gain, finite = point.objective - best.objective, jnp.isfinite(point.objective)
+        accepted = finite & (~leaping | (gain >= 0))
+        best = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), point, best)
+        cycle_gain = state.cycle_gain + jnp.where(accepted, jnp.abs(gain), 0.0)
+        converged = leaping & (cycle_gain < min_gain + tol * (1 + jnp.abs(best.objective)))
+        stop = jnp.select(
+            [~finite & ~leaping, converged, state.iteration + 1 >= max_iter],
+            [int(Stop.NOT_FINITE), int(Stop.CONVERGED), int(Stop.MAX_ITER)],
+            int(Stop.RUNNING),
+        )
+        reach = jnp.where(accepted, jnp.maximum(state.reach, 3 * length), jnp.maximum(length / 3, 1.5))
+        following = _State(
+            best,
+            state.best.params,
+            jnp.stack([state.gains[1], gain]),
+            jnp.where(leaping, 0.0, cycle_gain),
+            jnp.where(leaping, reach, state.reach),
+            state.iteration + 1,
+            stop.astype(int),
+        )
+        return following, history.at[state.iteration - first].set(best.objective)
+
+    def running(carry: tuple[_State, Array]) -> Array:
+        return (carry[0].stop == int(Stop.RUNNING)) & (carry[0].iteration < first + _STRETCH)
+
+    return jax.lax.while_loop(running, iterate, (state, jnp.zeros(_STRETCH)))

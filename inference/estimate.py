@@ -1,0 +1,91 @@
+"""The EM driver: find a start, relax or search, then climb to the top."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from tqdm.auto import tqdm
+
+from .em import Climb, climb
+from .program import Program
+from .relaxation import relax_steps
+from .runtime import Values, compiled, to_numpy
+from .search import Move, search
+from .start import no_finite_start, random_start
+from .steps import ProgramSteps, Steps
+
+
+class Estimate(NamedTuple):
+    """Where EM ended, for a program whose size the search may have filled in."""
+
+    steps: Steps
+    climb: Climb
+    moves: list[Move]
+
+
+def steps_for(program: Program, use_prior: bool) -> Steps:
+    """The program's own EM steps, or else those derived from it."""
+    return program.hooks.em_steps(program, use_prior) or ProgramSteps.derive(program, use_prior)
+
+
+def estimate(
+    program: Program,
+    *,
+    use_prior: bool = True,
+    relax: str | None = "auto",
+    selection: str = "cascade",
+    score: str = "cheeseman-stutz",
+    start: Values | None = None,
+    seed: int = 0,
+    max_iter: int = 1000,
+    tol: float = 1e-10,
+    progress: bool = False,
+) -> Estimate:
+    """Maximise the posterior density, or the likelihood, with the discrete sites summed out.
+
+    `max_iter` and `tol` govern the last climb, at β = 1 and the final size. A `start` replaces the search.
+    """
+    moves: list[Move] = []
+    with tqdm(desc="EM", unit="step", disable=not progress) as bar:
+
+        def on_move(move: Move) -> None:
+            moves.append(move)
+            bar.set_postfix(components=move.size, refresh=False)
+            bar.update()
+
+        family = program.hooks.components(program.data, seed) if start is None else None
+        if family is not None:
+            found = search(family, relax, selection, score, seed, on_move)
+            model, start = program.hooks.adopt(found, program.data)
+            program, relax = Program.bind(model, program.data), None  # type: ignore[arg-type]
+        steps = steps_for(program, use_prior)
+        staged = jax.device_put(steps)
+        starts = _starts(staged, start or {}, relax, seed)
+        ends = [climb(staged, s, max_iter=max_iter, tol=tol, on_progress=bar.update) for s in starts]
+    return Estimate(steps, max(ends, key=lambda end: end.objective[-1]), moves)
+
+
+def _starts(steps: Steps, given: Values, relax: str | None, seed: int) -> list[Values]:
+    """One start; or under "auto", where there are latents and so local optima, a plain and a relaxed one."""
+    params: Any = given
+    if set(steps.sites) - set(given):
+        values, faults = random_start(jax.random.key(seed), steps.program, best=True)
+        params = values | given
+        params = {name: params[name] for name in steps.sites}
+        if any(faults.values()) and not np.isfinite(climb(steps, params, max_iter=1).objective[-1]):
+            raise no_finite_start(steps.program, faults)
+    params = {name: params[name] for name in steps.sites}
+    if relax == "auto":
+        worthwhile = isinstance(steps, ProgramSteps) and steps.has_latents and params and not given
+        return [params, relax_steps(steps, params, "rem2", seed)] if worthwhile else [params]
+    return [relax_steps(steps, params, relax, seed) if relax and params else params]
+
+
+@compiled()
+def _latents(steps: Steps, params: Values) -> Values:
+    return steps.latents(params)
+
+
+def latents(steps: Steps, params: Values) -> Values:
+    """The posterior means of the summed sites, as NumPy arrays."""
+    return to_numpy(_latents(steps, params))

@@ -1,0 +1,59 @@
+"""What a program may offer the drivers. Each offer makes it faster and none changes its posterior."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+
+from jax import Array
+
+from .runtime import Values
+
+if TYPE_CHECKING:
+    from .components import Components
+    from .program import Program
+    from .steps import Steps
+
+
+class Block(NamedTuple):
+    """An update of `sites` that leaves p(latents) · p(observations | latents)^β invariant.
+
+    `draw(key, values)` gets every latent site, in its own space, and returns new values of `sites`.
+    """
+
+    sites: tuple[str, ...]
+    draw: Callable[[Array, Values], Values]
+
+
+class Hooks:
+    """The optional methods of a program. The defaults offer nothing, as a plain function does."""
+
+    starts_at_mode: ClassVar[bool] = False
+    """Whether chains should start from the EM estimate, since random starts would stay in poor modes."""
+
+    def blocks(self, data: Values, beta: Any) -> list[Block]:
+        """Exact updates at inverse temperature `beta`, in the order they run.
+
+        Leave out a block that is not valid for the priors or for `beta`: its sites then go to NUTS.
+        Work done here, outside `draw`, is shared by many sweeps.
+        """
+        return []
+
+    def pointwise(self, data: Values) -> Callable[[Values], Values] | None:
+        """A function from latent values to log likelihoods by observed site, NaN where missing.
+
+        None leaves it to the program's own terms.
+        """
+        return None
+
+    def em_steps(self, program: Program, use_prior: bool) -> Steps | None:
+        """The E-step and any closed-form M-steps. None leaves them to be derived from the program."""
+        return None
+
+    def components(self, data: Values, seed: int) -> Components | None:
+        """The model as a set of like components, which EM can split, remove and count."""
+        return None
+
+    def adopt(self, found: Values, data: Values) -> tuple[Hooks, Values]:
+        """Turn what a search of `components` found into a model of that size and a start for its sites."""
+        return self, found

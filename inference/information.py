@@ -1,0 +1,103 @@
+"""Curvature at an EM estimate: standard errors, missing information and the Laplace approximation."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from scipy import linalg
+
+from .runtime import Values, compiled, require_memory, widen
+from .steps import UNRELAXED, Steps
+from .unconstrained import constrain, to_position, to_values
+
+
+class Information(NamedTuple):
+    """Standard errors and the share of each variance that is due to the hidden variables, by site."""
+
+    stderr: Values
+    missing: Values
+    worst_missing: float  # over all directions: the rate at which plain EM converges
+
+
+def information(steps: Steps, params: Values) -> Information:
+    """Invert the observed information −∇² log p(y, θ), and carry it to each site by the delta method.
+
+    The complete information is −∇²Q. The fraction missing is 1 − observed/complete (Paninski 2009,
+    §11–12). Cost for P parameters: about 2P gradients of the likelihood, and O(P³).
+    """
+    size = sum(np.size(value) for value in params.values())
+    if size == 0:
+        return Information({}, {}, 0.0)
+    require_memory(6 * 8 * size**2, f"The information matrix of {size:,} parameters", "Use sample instead.")
+    observed, complete, jacobian = jax.device_get(_curvatures(steps, widen(params)))
+    if not (_is_definite(observed) and _is_definite(complete)):
+        raise ValueError(
+            "The estimate is not a strict maximum, so it has no standard errors. EM may not have converged, "
+            "a parameter may be on the edge of its support, or the data may not identify it. Use sample."
+        )
+
+    def variances(precision: np.ndarray) -> Values:
+        root = linalg.solve_triangular(np.linalg.cholesky(precision), np.eye(len(precision)), lower=True)
+        return {name: np.sum((slope @ root.T) ** 2, axis=-1) for name, slope in jacobian.items()}
+
+    total, floor = variances(observed), variances(complete)
+    missing = {name: np.clip(1 - floor[name] / np.where(v > 0, v, np.inf), 0, 1) * (v > 0) for name, v in total.items()}
+    worst = 1 - linalg.eigh(observed, complete, eigvals_only=True)[0]
+    return Information({name: np.sqrt(v) for name, v in total.items()}, missing, float(np.clip(worst, 0, 1)))
+
+
+def laplace_log_evidence(steps: Steps, params: Values) -> float:
+    """log p(y) from a Gaussian around one mode, in unconstrained space. −∞ if that is no strict maximum."""
+    peak, observed = jax.device_get(_peak(steps, widen(params)))
+    if not _is_definite(observed):
+        return -np.inf
+    return float(peak - 0.5 * np.linalg.slogdet(observed / (2 * np.pi))[1])
+
+
+def _is_definite(matrix: np.ndarray) -> bool:
+    diagonal = np.diag(matrix)
+    if not (np.isfinite(matrix).all() and (diagonal > 0).all()):
+        return False
+    return bool(np.linalg.eigvalsh(matrix / np.sqrt(np.outer(diagonal, diagonal)))[0] > 1e-10)
+
+
+def _flatten(steps: Steps, params: Values) -> tuple[Array, Any]:
+    return ravel_pytree(to_position(steps.program, params, steps.sites, ring=False))
+
+
+def _negative_hessian(function: Any, point: Array) -> Array:
+    """Row by row, so that memory does not grow with the number of parameters."""
+    rows = jax.lax.map(lambda row: jax.jvp(jax.grad(function), (point,), (row,))[1], jnp.eye(point.size))
+    return -(rows + rows.T) / 2
+
+
+@compiled()
+def _curvatures(steps: Steps, params: Values) -> tuple[Array, Array, Values]:
+    point, unravel = _flatten(steps, params)
+    stats, _ = steps.expect(params, UNRELAXED)
+
+    def values(x: Array) -> Values:
+        return to_values(steps.program, unravel(x), params, ring=False)
+
+    def marginal(x: Array) -> Array:
+        return steps.expect(values(x), UNRELAXED)[1] + steps.log_prior(values(x))
+
+    def complete(x: Array) -> Array:
+        return steps.expected_log_likelihood(values(x), stats) + steps.log_prior(values(x))
+
+    return _negative_hessian(marginal, point), _negative_hessian(complete, point), jax.jacfwd(values)(point)
+
+
+@compiled()
+def _peak(steps: Steps, params: Values) -> tuple[Array, Array]:
+    point, unravel = _flatten(steps, params)
+
+    def density(x: Array) -> Array:
+        trace, log_jacobian = constrain(steps.program, unravel(x), params, ring=False)
+        values = {name: trace[name]["value"] for name in params}
+        return steps.expect(values, UNRELAXED)[1] + steps.log_prior(values) + log_jacobian
+
+    return density(point), _negative_hessian(density, point)

@@ -1,0 +1,181 @@
+"""The MCMC driver: run a sweep in compiled stretches, one thread per core."""
+
+import math
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from tqdm.auto import tqdm
+
+from .labels import marginal_log_density
+from .pointwise import pointwise_log_likelihood
+from .program import Program
+from .runtime import TRACE_LOCK, Values, compiled, float64, require_memory, usable_cores
+from .start import no_finite_start, random_start
+from .sweep import Plan, SweepState, build_sweep, initial_state
+
+_STRETCH_SECONDS = 0.3  # between returns to Python, for the progress bar and Ctrl-C
+_BUFFER_BYTES = 4e6
+_BUFFER_DRAWS = 250
+
+
+class Draws(NamedTuple):
+    """NumPy arrays by name, each (chain, draw, ...)."""
+
+    posterior: Values
+    stats: Values
+    log_likelihood: Values
+
+
+def run_chains(
+    program: Program,
+    plan: Plan,
+    *,
+    chains: int,
+    draws: int,
+    warmup: int,
+    thin: int = 1,
+    seed: int = 0,
+    start: Values | None = None,
+    log_likelihood: bool = True,
+    progress: bool = False,
+) -> Draws:
+    """Keep `draws` states of each chain, `thin` sweeps apart, after `warmup` sweeps.
+
+    Chains begin at `start`, or at random. The draws depend on the seed alone, not on threads or timing.
+    """
+    layout = draw_layout(program, plan, log_likelihood, chains * draws)
+    capacity = int(np.clip(_BUFFER_BYTES // _n_bytes(layout), 1, _BUFFER_DRAWS))
+    output = jax.tree.map(lambda a: np.empty((chains, draws, *a.shape), a.dtype), layout)
+    program = jax.device_put(program)
+    states = [_first_state(program, plan, start, seed, chain) for chain in range(chains)]
+
+    def advance(state: SweepState, n_draws: int, gap: int) -> tuple[SweepState, Draws]:
+        return jax.block_until_ready(_advance(program, state, n_draws, gap, plan, log_likelihood, capacity))
+
+    advance(states[0], 0, 0)  # compile once, before the threads ask
+    cancelled = threading.Event()
+
+    @float64()
+    def run(chain: int, bar: tqdm) -> None:
+        state, pace, warmed, kept = states[chain], _Pace(), 0, 0
+        while kept < draws and not cancelled.is_set():
+            if warmed < warmup:
+                sweeps = min(pace.sweeps, warmup - warmed)
+                state, _ = advance(state, 1, sweeps)
+                warmed += sweeps
+            else:
+                count = min(max(pace.sweeps // thin, 1), capacity, draws - kept)
+                state, buffer = advance(state, count, thin)
+                for target, source in zip(jax.tree.leaves(output), jax.tree.leaves(buffer), strict=True):
+                    target[chain, kept : kept + count] = np.asarray(source)[:count]
+                kept, sweeps = kept + count, count * thin
+            pace.record(sweeps)
+            with bar.get_lock():
+                bar.update(sweeps)
+
+    total = chains * (warmup + draws * thin)
+    with (
+        tqdm(total=total, desc="sampling", unit="sweep", disable=not progress) as bar,
+        ThreadPoolExecutor(min(chains, usable_cores())) as pool,
+    ):
+        try:
+            for future in [pool.submit(run, chain, bar) for chain in range(chains)]:
+                future.result()
+        finally:
+            cancelled.set()
+    return output
+
+
+def draw_layout(program: Program, plan: Plan, log_likelihood: bool, n_draws: int) -> Draws:
+    """The shapes of one draw. Raises if `n_draws` of them would not fit in memory."""
+
+    def record(program: Program) -> Draws:
+        return _recorder(program, plan, log_likelihood)(initial_state(jax.random.key(0), program, plan, {}))
+
+    with TRACE_LOCK:
+        layout = jax.eval_shape(record, program)
+    remedy = "Keep fewer draws (thin= spaces them out), or pass log_likelihood=False."
+    require_memory(n_draws * _n_bytes(layout), f"{n_draws:,} draws", remedy)
+    return layout
+
+
+class _Pace:
+    """How many sweeps fit in one stretch, judged from the last."""
+
+    def __init__(self) -> None:
+        self.sweeps = 1
+        self._clock = time.perf_counter()
+
+    def record(self, sweeps: int) -> None:
+        last, self._clock = self._clock, time.perf_counter()
+        self.sweeps = int(np.clip(sweeps * _STRETCH_SECONDS / max(self._clock - last, 1e-6), 1, 10 * sweeps))
+
+
+def _n_bytes(layout: Draws) -> int:
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(layout))
+
+
+def _first_state(program: Program, plan: Plan, start: Values | None, seed: int, chain: int) -> SweepState:
+    start_key, key = _chain_keys(seed, chain)
+    if start is None:
+        start, faults = random_start(start_key, program)
+        # A random label may be impossible where the sum over labels is not.
+        if any(faults.values()) and not np.isfinite(_log_density(program, start, plan)):
+            raise no_finite_start(program, faults)
+    return _initial_state(key, program, plan, start)
+
+
+@jax.jit
+def _chain_keys(seed: int, chain: int) -> tuple[Array, Array]:
+    first, second = jax.random.split(jax.random.fold_in(jax.random.key(seed), chain))
+    return first, second
+
+
+_initial_state = compiled("plan")(initial_state)
+
+
+@compiled("plan")
+def _log_density(program: Program, values: Values, plan: Plan) -> Array:
+    return marginal_log_density(program, values, plan.summed, 1.0)
+
+
+def _recorder(program: Program, plan: Plan, log_likelihood: bool) -> Callable[[SweepState], Draws]:
+    pointwise = program.hooks.pointwise(program.data) or (
+        lambda values: pointwise_log_likelihood(program, values, plan.summed)
+    )
+
+    def narrow(name: str, value: Array) -> Array:
+        """Labels are most of a posterior, and two bytes hold each."""
+        states = program.site(name).states
+        return value.astype(jnp.int16) if states and max(map(abs, states)) < 2**15 else value
+
+    def record(state: SweepState) -> Draws:
+        trace = program.trace(state.values)
+        posterior = {name: narrow(name, value) for name, value in state.values.items()}
+        posterior |= {name: jnp.asarray(trace[name]["value"]) for name in program.names("deterministic")}
+        stats = state.stats | {"lp": program.log_density(state.values)}
+        return Draws(posterior, stats, pointwise(state.values) if log_likelihood else {})
+
+    return record
+
+
+@compiled("plan", "log_likelihood", "capacity")
+def _advance(
+    program: Program, state: SweepState, n_draws: int, gap: int, plan: Plan, log_likelihood: bool, capacity: int
+) -> tuple[SweepState, Draws]:
+    """Record `n_draws` ≤ `capacity` states, `gap` sweeps apart. Warm-up is one draw with a long gap."""
+    sweep, record = build_sweep(program, plan), _recorder(program, plan, log_likelihood)
+
+    def draw(index: Array, carry: tuple[SweepState, Any]) -> tuple[SweepState, Any]:
+        state = jax.lax.fori_loop(0, gap, lambda _, state: sweep(state), carry[0])
+        return state, jax.tree.map(lambda buffer, value: buffer.at[index].set(value), carry[1], record(state))
+
+    buffer = jax.tree.map(lambda a: jnp.zeros((capacity, *a.shape), a.dtype), jax.eval_shape(record, state))
+    return jax.lax.fori_loop(0, n_draws, draw, (state, buffer))

@@ -1,0 +1,40 @@
+"""The pointwise log likelihood of any program."""
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+
+from .labels import Label, label_terms
+from .program import Program, log_terms
+from .runtime import Values
+
+
+def pointwise_log_likelihood(program: Program, values: Values, labels: tuple[Label, ...]) -> Values:
+    """log p(yᵢ | latents) by observed site, with `labels` summed out, and NaN where yᵢ is masked.
+
+    Observed sites that share a label are one joint term, named after them all.
+    """
+    trace = program.trace(values)
+    observed = {name: site for name, site in trace.items() if site["type"] == "sample" and site["is_observed"]}
+    terms = {name: jnp.where(mask_of(trace[name]["fn"]), t, jnp.nan) for name, t in log_terms(observed).items()}
+    for label in labels:
+        names = [name for name in label.dependents if name in observed]
+        if not names:
+            continue
+        prior, likelihood = label_terms(program, values, label)
+        summed = jax.nn.logsumexp(jax.nn.log_softmax(prior, axis=0) + likelihood, axis=0)
+        parts = [terms.pop(name) for name in names]
+        if all(part.shape == summed.shape for part in parts):
+            summed = jnp.where(jnp.isnan(jnp.stack(parts)).all(axis=0), jnp.nan, summed)
+        terms["_".join(names)] = summed
+    return terms
+
+
+def mask_of(law: dist.Distribution) -> jax.Array:
+    """Which events of a distribution count."""
+    mask = jnp.array(True)
+    while isinstance(law, dist.MaskedDistribution | dist.ExpandedDistribution):
+        if isinstance(law, dist.MaskedDistribution):
+            mask = mask & law._mask
+        law = law.base_dist
+    return mask

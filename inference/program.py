@@ -1,0 +1,254 @@
+"""A NumPyro function bound to its data, as one pytree that compiled functions take as an argument."""
+
+from __future__ import annotations
+
+import dataclasses
+import hashlib
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+from numpyro import handlers
+from numpyro.distributions import constraints
+from numpyro.primitives import Messenger
+
+from .hooks import Hooks
+from .runtime import TRACE_LOCK, Values, compiled, widen
+
+Trace = dict[str, dict[str, Any]]
+
+_NEEDS_VALUES = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+
+
+class Site(NamedTuple):
+    """What is known of a site without running the program."""
+
+    name: str
+    kind: str  # "latent", "observed", "factor", "deterministic" or "param"
+    shape: tuple[int, ...]
+    discrete: bool = False
+    circular: bool = False
+    states: tuple[int, int] | None = None  # first and last value, where a discrete site has finitely many
+    plates: tuple[str | None, ...] = ()  # by axis
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Function:
+    """A plain function, with the arguments that cannot be traced.
+
+    `digest` stands for what the function computes. Without it, compiled code would go stale when a
+    global variable that the function reads is changed.
+    """
+
+    function: Callable[..., Any] = dataclasses.field(compare=False)
+    constants: Values = dataclasses.field(compare=False)
+    identity: Any = None
+    digest: str = ""
+
+    def __call__(self, **data: Any) -> Any:
+        return self.function(**self.constants, **data)
+
+
+class _SkipMissing(Messenger):
+    """Mask the NaN entries of a data array that is observed as it is."""
+
+    def __init__(self, data: Values) -> None:
+        super().__init__()
+        self.arrays = list(data.values())
+
+    def process_message(self, msg: dict[str, Any]) -> None:
+        if msg["type"] == "sample" and msg["is_observed"] and any(msg["value"] is a for a in self.arrays):
+            msg["fn"], msg["value"] = mask_missing(msg["fn"], msg["value"])
+
+
+def mask_missing(law: dist.Distribution, value: Any) -> tuple[dist.Distribution, Any]:
+    """Drop from `law` each event of `value` that holds a NaN.
+
+    The NaN is replaced before the density sees it: masking afterwards would leave NaN gradients.
+    """
+    if not jnp.issubdtype(jnp.result_type(value), jnp.floating):
+        return law, value
+    missing = jnp.isnan(value).any(axis=tuple(range(-law.event_dim, 0)), keepdims=True)
+    present = ~missing.reshape(missing.shape[: missing.ndim - law.event_dim])
+    return law.mask(present), jnp.where(missing, law.support.feasible_like(value), value)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Program:
+    """`function(**data)`. Data and a model's numbers are leaves, so new values compile nothing."""
+
+    function: Any
+    data: Values
+    sites: tuple[Site, ...] = dataclasses.field(default=(), metadata={"static": True})
+
+    @classmethod
+    def bind(cls, function: Callable[..., Any], data: Mapping[str, Any]) -> Program:
+        """Bind a model, or any NumPyro function, and list its sites. Nothing is compiled."""
+        if isinstance(function, Hooks) and not jax.tree_util.all_leaves([function]):
+            return cls(widen(function), widen(dict(data)))._inspected()
+        arrays = {name: array for name, value in data.items() if (array := _as_array(value)) is not None}
+        constants = {name: value for name, value in data.items() if name not in arrays}
+        try:
+            return cls(_Function(function, constants), arrays)._inspected()
+        except _NEEDS_VALUES:  # the function reads its data with NumPy or branches on it
+            return cls(_Function(function, constants | arrays), {})._inspected()
+
+    @property
+    def hooks(self) -> Hooks:
+        """What the function offers the drivers."""
+        return self.function if isinstance(self.function, Hooks) else Hooks()
+
+    def names(self, kind: str, discrete: bool | None = None) -> tuple[str, ...]:
+        """The sites of one kind, in program order."""
+        return tuple(s.name for s in self.sites if s.kind == kind and discrete in (None, s.discrete))
+
+    def site(self, name: str) -> Site:
+        """The description of one site."""
+        return next(site for site in self.sites if site.name == name)
+
+    def __call__(self) -> Any:
+        if not isinstance(self.function, _Function):
+            return self.function(**self.data)
+        with _SkipMissing(self.data | self.function.constants):
+            return self.function(**self.data)
+
+    def trace(self, values: Values, choose: Callable[[dict[str, Any]], Any] | None = None) -> Trace:
+        """Run at `values`. Any other latent site gets `choose(site)`, or else an arbitrary valid value."""
+
+        def substitute(site: dict[str, Any]) -> Any:
+            if site["type"] != "sample" or site["is_observed"]:
+                return None
+            value = values.get(site["name"])
+            if value is None and choose is not None:
+                value = choose(site)
+            return _placeholder(site) if value is None else value
+
+        return handlers.trace(handlers.substitute(self.__call__, substitute_fn=substitute)).get_trace()
+
+    def log_density(self, values: Values, beta: Any = 1.0) -> Array:
+        """log p(latents) + β log p(observations | latents)."""
+        return tempered_sum(self.trace(values), beta)
+
+    def outside_support(self, values: Values) -> list[str]:
+        """The sites at which `values` are impossible. A support that depends on a site not given may mislead."""
+        return [name for name, inside in _inside(self, values).items() if not inside] if values else []
+
+    def _inspected(self) -> Program:
+        sites: list[Site] = []
+
+        def run(program: Program) -> Any:
+            trace = program.trace({})
+            sites[:] = [_describe(site) for site in trace.values() if site["type"] in _LISTED]
+            return log_terms(trace), {site.name: trace[site.name]["value"] for site in sites}
+
+        with TRACE_LOCK:
+            jaxpr = jax.make_jaxpr(run)(self)
+        function = self.function
+        if isinstance(function, _Function):
+            digest = hashlib.sha256(str(jaxpr).encode())
+            for constant in jaxpr.consts:
+                digest.update(np.asarray(constant).tobytes())
+            function = _Function(function.function, function.constants, id(function.function), digest.hexdigest())
+        return Program(function, self.data, tuple(sites))
+
+
+@compiled()
+def _inside(program: Program, values: Values) -> Values:
+    trace = program.trace(values)
+    return {name: jnp.all(trace[name]["fn"].support(value)) for name, value in values.items()}
+
+
+def log_terms(trace: Trace) -> Values:
+    """Each sample site's log density, with its batch shape."""
+    terms = {}
+    for name, site in trace.items():
+        if site["type"] == "sample":
+            term = site["fn"].log_prob(site["value"])
+            terms[name] = term if site["scale"] is None else site["scale"] * term
+    return terms
+
+
+def temper(log_likelihood: Array, beta: Any) -> Array:
+    """β · log likelihood, with 0 · −∞ = 0 so that β = 0 gives the prior."""
+    if isinstance(beta, float) and beta == 1.0:
+        return log_likelihood
+    return beta * jnp.where(beta == 0, 0.0, log_likelihood)
+
+
+def tempered_sum(trace: Trace, beta: Any, skip: tuple[str, ...] = ()) -> Array:
+    """The tempered log density of a trace, without the sites in `skip`."""
+    total = jnp.zeros(())
+    for name, term in log_terms({n: site for n, site in trace.items() if n not in skip}).items():
+        total += temper(term.sum(), beta) if trace[name]["is_observed"] else term.sum()
+    return total
+
+
+def base_support(law: dist.Distribution) -> constraints.Constraint:
+    """The support of one element, beneath any `to_event`."""
+    support = law.support
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    return support
+
+
+def is_circular(law: dist.Distribution) -> bool:
+    """Whether the elements of a draw are angles."""
+    return isinstance(base_support(law), type(constraints.circular))
+
+
+_LISTED = ("sample", "deterministic", "param")
+
+
+def _as_array(value: Any) -> Any:
+    """An argument as a leaf; None for sizes, flags and anything else that must stay static."""
+    if value is None or isinstance(value, int | np.integer | np.bool_ | str | Mapping) or callable(value):
+        return None
+    try:
+        array = np.asarray(value)
+    except ValueError:  # ragged
+        return None
+    return widen(array) if array.dtype.kind in "biuf" else None
+
+
+def _placeholder(site: dict[str, Any]) -> Array:
+    law = site["fn"]
+    zeros = jnp.zeros(law.shape(site["kwargs"].get("sample_shape", ())))
+    value = law.support.feasible_like(zeros)
+    return value.astype(int) if law.support.is_discrete else value
+
+
+def _describe(site: dict[str, Any]) -> Site:
+    name, shape = site["name"], tuple(jnp.shape(site["value"]))
+    if site["type"] != "sample":
+        return Site(name, site["type"], shape)
+    law = site["fn"]
+    if site["infer"].get("is_auxiliary") and site["is_observed"]:
+        return Site(name, "factor", shape)
+    plates: list[str | None] = [None] * len(shape)
+    for frame in site["cond_indep_stack"]:
+        axis = len(shape) - law.event_dim + frame.dim
+        if axis >= 0 and shape[axis] == frame.size:
+            plates[axis] = frame.name
+    kind = "observed" if site["is_observed"] else "latent"
+    states = _states(law) if kind == "latent" else None
+    return Site(name, kind, shape, law.support.is_discrete, is_circular(law), states, tuple(plates))
+
+
+def _states(law: dist.Distribution) -> tuple[int, int] | None:
+    support = base_support(law)
+    if isinstance(support, type(constraints.boolean)):
+        return 0, 1
+    if isinstance(support, constraints.integer_interval):
+        return int(np.min(support.lower_bound)), int(np.max(support.upper_bound))
+    return None

@@ -1,0 +1,86 @@
+"""How computation is staged: in float64, traced under one lock, within the machine's memory."""
+
+import contextlib
+import functools
+import os
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar, cast
+
+import jax
+import numpy as np
+import psutil
+
+Values = dict[str, Any]
+"""Arrays by site name."""
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+TRACE_LOCK = threading.RLock()
+"""NumPyro's handler stack is global, so only one thread at a time may run a program."""
+
+
+class NeuropyroWarning(UserWarning):
+    """A result or an input is doubtful. The message says what to try."""
+
+
+@contextlib.contextmanager
+def float64() -> Iterator[None]:
+    """Compute in float64 in this thread alone. Also a decorator."""
+    with jax.enable_x64(True):
+        yield
+
+
+def compiled(*static: str) -> Callable[[Function], Function]:
+    """`jax.jit` with the named arguments static, tracing under `TRACE_LOCK`.
+
+    The lock is taken in the Python body, which runs only while tracing: compiled calls stay parallel.
+    """
+
+    def decorate(function: Function) -> Function:
+        @functools.wraps(function)
+        def locked(*args: Any, **kwargs: Any) -> Any:
+            with TRACE_LOCK:
+                return function(*args, **kwargs)
+
+        return cast(Function, jax.jit(locked, static_argnames=static))
+
+    return decorate
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf is abstract, so that its value cannot be read."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def widen(tree: Any) -> Any:
+    """Make every number in a pytree a float64 or int64 array, so equal shapes share compiled code."""
+
+    def convert(leaf: Any) -> Any:
+        if isinstance(leaf, jax.core.Tracer):
+            return leaf
+        array = np.asarray(leaf)
+        kinds = {"f": np.float64, "i": np.int64, "u": np.int64}
+        return array.astype(kinds.get(array.dtype.kind, array.dtype), copy=False)
+
+    return jax.tree.map(convert, tree)
+
+
+def to_numpy(tree: Any) -> Any:
+    """Copy a pytree to writable NumPy arrays, which stay float64 outside `float64`."""
+    return jax.tree.map(np.array, tree)
+
+
+def usable_cores() -> int:
+    """The number of cores this process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def require_memory(n_bytes: float, what: str, remedy: str) -> None:
+    """Refuse at once a job that cannot fit in this machine's memory."""
+    total = psutil.virtual_memory().total
+    if n_bytes > 0.8 * total:
+        raise ValueError(
+            f"{what} would need about {n_bytes / 1e9:,.1f} GB, and this machine has {total / 1e9:.1f} GB. "
+            f"{remedy}"
+        )

@@ -1,0 +1,139 @@
+"""One MCMC sweep: a program's exact blocks, then Gibbs on coupled discrete sites, then NUTS on the rest."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from numpyro.infer import gibbs
+
+from .labels import Label, find_labels, marginal_log_density, redraw
+from .nuts import NutsOptions, initial_stats, initial_tuning, nuts_step
+from .program import Program
+from .runtime import TRACE_LOCK, Values
+from .start import random_start
+from .unconstrained import constrain, to_position
+
+
+class Plan(NamedTuple):
+    """Which kernel updates which latent site."""
+
+    exact: tuple[str, ...]
+    summed: tuple[Label, ...]
+    coupled: tuple[str, ...]
+    nuts: tuple[str, ...]
+    options: NutsOptions
+
+    def kernels(self) -> dict[str, str]:
+        """The kernel of each site, in words."""
+        groups = {
+            "exact block": self.exact,
+            "summed out and redrawn": tuple(label.name for label in self.summed),
+            "single-site Gibbs": self.coupled,
+            "NUTS": self.nuts,
+        }
+        return {name: kernel for kernel, names in groups.items() for name in names}
+
+
+class SweepState(NamedTuple):
+    """A chain between sweeps. Sweep i draws from `fold_in(key, i)`, so how a run is cut up changes nothing."""
+
+    values: Values
+    position: Values  # of the NUTS sites, unconstrained
+    tuning: Any
+    stats: Values
+    iteration: Array
+    key: Array
+
+
+def plan_sweep(program: Program, options: NutsOptions, use_blocks: bool = True, beta: Any = 1.0) -> Plan:
+    """Give each latent site to the best kernel that is valid for it."""
+    exact: list[str] = []
+    if use_blocks:
+        with TRACE_LOCK:
+            jax.eval_shape(lambda p: exact.extend(s for b in p.hooks.blocks(p.data, beta) for s in b.sites), program)
+    discrete = tuple(name for name in program.names("latent", discrete=True) if name not in exact)
+    summed = summable_labels(program, discrete)
+    coupled = tuple(name for name in discrete if name not in [label.name for label in summed])
+    nuts = tuple(name for name in program.names("latent", discrete=False) if name not in exact)
+    return Plan(tuple(dict.fromkeys(exact)), summed, coupled, nuts, options if nuts else NutsOptions())
+
+
+def summable_labels(program: Program, discrete: tuple[str, ...]) -> tuple[Label, ...]:
+    """Those of the `discrete` sites that can be summed out. One with no finite set of states is refused."""
+    for name in discrete:
+        if program.site(name).states is None:
+            raise ValueError(
+                f"The latent site {name!r} is discrete, with no finite list of states. Give it a bounded "
+                "distribution such as Categorical, or sum it out in the program."
+            )
+    return find_labels(program, random_start(jax.random.key(0), program)[0], discrete) if discrete else ()
+
+
+def initial_state(key: Array, program: Program, plan: Plan, start: Values) -> SweepState:
+    """A chain at `start`. Latent sites that it leaves out get an arbitrary valid value."""
+    trace = program.trace(start)
+    values = {name: trace[name]["value"] for name in program.names("latent")}
+    values = {name: jnp.asarray(v, int if program.site(name).discrete else float) for name, v in values.items()}
+    position = to_position(program, values, plan.nuts)
+    tuning = initial_tuning(ravel_pytree(position)[0], plan.options) if plan.nuts else None
+    return SweepState(values, position, tuning, initial_stats() if plan.nuts else {}, jnp.zeros((), int), key)
+
+
+def build_sweep(program: Program, plan: Plan, beta: Any = 1.0) -> Callable[[SweepState], SweepState]:
+    """The transition that leaves p(latents) · p(observations | latents)^β invariant."""
+    blocks = program.hooks.blocks(program.data, beta) if plan.exact else []
+
+    def at(position: Values, values: Values) -> tuple[Values, Array]:
+        trace, log_jacobian = constrain(program, position, values)
+        return values | {name: trace[name]["value"] for name in position}, log_jacobian
+
+    def potential(position: Values, values: Values) -> Array:
+        values, log_jacobian = at(position, values)
+        return -(marginal_log_density(program, values, plan.summed, beta) + log_jacobian)
+
+    def sweep(state: SweepState) -> SweepState:
+        values, position, tuning, stats, iteration, key = state
+        keys = iter(jax.random.split(jax.random.fold_in(key, iteration), len(blocks) + len(plan.summed) + 2))
+        for block in blocks:
+            values = values | block.draw(next(keys), values)
+        if plan.coupled:
+            values = _coupled_gibbs(next(keys), program, plan, values, lambda v: potential(position, v))
+        if plan.nuts:
+            flat, unravel = ravel_pytree(position)
+            flat, tuning, stats = nuts_step(
+                next(keys), lambda x: potential(unravel(x), values), flat, tuning, iteration, plan.options
+            )
+            position = unravel(flat)
+            values, _ = at(position, values)
+        # The moves above ignored these sites, so they are redrawn before any block reads them.
+        for label in plan.summed:
+            values = values | {label.name: redraw(next(keys), program, values, label, beta)}
+        return SweepState(values, position, tuning, stats, iteration + 1, key)
+
+    return sweep
+
+
+def _coupled_gibbs(
+    key: Array, program: Program, plan: Plan, values: Values, potential: Callable[[Values], Array]
+) -> Values:
+    """The sweep of NumPyro's `DiscreteHMCGibbs`: one pass of the program per element and state."""
+    sites = [program.site(name) for name in sorted(plan.coupled)]
+    states = {site.name: site.states or (0, 0) for site in sites}
+    sizes = np.concatenate([np.full(s.shape, states[s.name][1] - states[s.name][0] + 1).ravel() for s in sites])
+
+    def restore(indices: Values) -> Values:
+        return values | {name: index + states[name][0] for name, index in indices.items()}
+
+    indices, _ = gibbs.discrete_gibbs_sweep(
+        key,
+        {name: values[name] - first for name, (first, _) in states.items()},
+        potential(values),
+        lambda indices: potential(restore(indices)),
+        jnp.asarray(sizes),
+        gibbs.select_discrete_proposal(random_walk=False, modified=False),
+    )
+    return restore(indices)

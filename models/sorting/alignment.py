@@ -1,0 +1,111 @@
+"""Which unit is which: across draws and chains, and between a fit and priors given unit by unit."""
+
+from __future__ import annotations
+
+import itertools
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+from scipy.optimize import linear_sum_assignment
+
+from ...inference import Program, climb
+from ...inference.runtime import Values, to_numpy
+from ...inference.steps import into_support
+from ..fields import expanded, is_family, is_prior, unwrapped
+from .checks import UNIT_SITES, has_unit_axis, site_shapes
+from .em import MixtureSteps
+
+if TYPE_CHECKING:
+    from .mixture import MixtureSorter
+
+_VOTERS = 2000  # events that decide each draw's permutation
+
+
+def align_units(model: MixtureSorter, draws: Values, features: np.ndarray) -> Values:
+    """Renumber the units of each draw (draw, ...) to agree with the others, and by their first feature.
+
+    If the fields tell the units apart, their numbers already mean something and are left alone.
+    """
+    n_units, seen = model.n_units or 1, np.flatnonzero(~np.isnan(features).any(axis=1))
+    if n_units == 1 or len(seen) == 0 or not _exchangeable(model, features.shape[1]):
+        return draws
+    orders = matching_orders(draws["label"][:, seen[:: max(len(seen) // _VOTERS, 1)]], n_units)
+    rows = np.arange(len(orders))[:, None]
+    if "center" in draws:
+        orders = orders[:, np.argsort(np.median(draws["center"][rows, orders, 0], axis=0))]
+    aligned = {name: draws[name][rows, orders] for name in UNIT_SITES if name in draws}
+    background = np.broadcast_to(n_units + np.arange(2), (len(orders), 2))
+    renumbered = np.hstack([np.argsort(orders, axis=1), background]).astype(draws["label"].dtype)
+    for label, numbers in zip(draws["label"], renumbered, strict=True):
+        label[:] = numbers[label]  # in place, since the labels may be most of memory
+    return draws | aligned
+
+
+def matching_orders(labels: np.ndarray, n_units: int) -> np.ndarray:
+    """For each row of labels (draw, event), the old unit (draw, K) that becomes each new one.
+
+    Each draw is matched by linear assignment to a reference labelling, so that the most events agree
+    (Papastamoulis and Iliopoulos 2010). The reference is the first draw, then the aligned consensus.
+    Labels of K and above belong to no unit.
+    """
+    labels, size = np.minimum(labels, n_units).astype(np.intp), n_units + 1
+
+    def match(rows: np.ndarray, reference: np.ndarray) -> np.ndarray:
+        overlaps = (np.bincount(reference * size + row, minlength=size**2).reshape(size, size) for row in rows)
+        return np.array([linear_sum_assignment(o[:-1, :-1], maximize=True)[1] for o in overlaps])
+
+    sample = labels[:: max(len(labels) // 50, 1)]
+    numbers = np.pad(np.argsort(match(sample, labels[0]), axis=1), ((0, 0), (0, 1)), constant_values=n_units)
+    votes = np.take_along_axis(numbers, sample, axis=1)
+    return match(labels, np.argmax([np.sum(votes == unit, axis=0) for unit in range(size)], axis=0))
+
+
+def assign_units(model: MixtureSorter, found: Values, features: np.ndarray) -> Values:
+    """A start for the model from components found under other priors.
+
+    They are numbered by their first feature, or swapped in pairs to suit fields given unit by unit.
+    """
+    steps = MixtureSteps.of(Program.bind(model, {"features": features}), use_prior=True)
+
+    def arranged(order: Any) -> Values:
+        params = {name: found[name][order] if name in UNIT_SITES else found[name] for name in steps.sites}
+        return params if set(steps.sites) == set(steps.closed_form) else to_numpy(into_support(steps, params))
+
+    if not is_prior(model.center):
+        return arranged(slice(None))
+    order = np.argsort(found["center"][:, 0])
+    if _exchangeable(model, features.shape[1]):
+        return arranged(order)
+    steps = jax.device_put(steps)
+    best, improved = climb(steps, arranged(order), max_iter=1).objective[-1], True
+    while improved:
+        improved = False
+        for pair in itertools.combinations(range(len(order)), 2):
+            swapped = order.copy()
+            swapped[list(pair)] = order[list(pair[::-1])]
+            if (value := climb(steps, arranged(swapped), max_iter=1).objective[-1]) > best + 1e-9:
+                order, best, improved = swapped, value, True
+    return arranged(order)
+
+
+def _exchangeable(model: MixtureSorter, n_features: int) -> bool:
+    """Whether renumbering the units leaves every field as it is."""
+    for name, shape in site_shapes(model, n_features).items():
+        field: Any = getattr(model, name)
+        if not has_unit_axis(model, name):
+            continue
+        if is_family(field, dist.Dirichlet):
+            field = unwrapped(field).concentration
+        if not is_prior(field):
+            if np.ptp(np.asarray(field), axis=0).any():
+                return False
+            continue
+        prior = expanded(field, shape)
+        transform = dist.biject_to(prior.support)
+        value = transform(np.random.default_rng(0).normal(size=transform.inverse_shape(shape)))
+        rolled = np.roll(value, 1, axis=0)
+        if not (prior.support(rolled).all() and np.isclose(prior.log_prob(value), prior.log_prob(rolled), rtol=1e-10)):
+            return False
+    return True

@@ -1,0 +1,105 @@
+"""The shapes of a mixture sorter's sites, and the checks of its fields and data."""
+
+from __future__ import annotations
+
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpyro.distributions import constraints
+
+from ...inference.runtime import NeuropyroWarning, require_memory
+from ..fields import check_choice, check_count, check_field, first_position, is_prior, real_array, shape_of
+
+if TYPE_CHECKING:
+    from .mixture import MixtureSorter
+
+MAX_UNITS = 1024
+MAX_FULL_FEATURES = 256
+MAX_FEATURES = 2048
+UNIT_SITES = ("proportion", "center", "cov")
+
+
+def site_shapes(model: MixtureSorter, n_features: int) -> dict[str, tuple[int, ...]]:
+    """The shape of each continuous site that the model has."""
+    if model.n_units is None:
+        raise ValueError(
+            "MixtureSorter needs n_units to run as a program. Give it, or use fit(...).model, where it is chosen."
+        )
+    rows = (model.n_units, n_features)
+    shapes = {"proportion": rows[:1], "center": rows, "cov": rows + rows[1:] * (model.covariance == "full")}
+    scalars = dict.fromkeys(("df", "outlier_share", "noise_share"), ())
+    return {name: shape for name, shape in (shapes | scalars).items() if model._uses(name)}
+
+
+def has_unit_axis(model: MixtureSorter, name: str) -> bool:
+    """Whether a field is given unit by unit."""
+    rank = {"proportion": 1, "center": 2, "cov": 3 if model.covariance == "full" else 2}.get(name)
+    field = getattr(model, name)
+    return field is not None and len(shape_of(field)) == rank
+
+
+def check_switches(model: MixtureSorter) -> None:
+    """Refuse unknown switches, and fields that the switches would leave unused."""
+    if model.n_units is not None:
+        check_count("n_units", model.n_units)
+        if model.n_units > MAX_UNITS:
+            raise ValueError(f"n_units is {model.n_units:,}, above the limit of {MAX_UNITS:,}.")
+    check_choice("family", model.family, ("student", "normal"))
+    check_choice("covariance", model.covariance, ("full", "diagonal", "identity"))
+    check_choice("outliers", model.outliers, (True, False))
+    check_choice("noise", model.noise, (True, False))
+    switches = {"cov": "covariance", "df": "family", "noise_share": "noise"}
+    for name, field in model.fields().items():
+        if field is not None and not model._uses(name):
+            switch = switches.get(name, "outliers")
+            raise ValueError(f"{name} has no role with {switch}={getattr(model, switch)!r}. Set {name}=None.")
+        if model.n_units is None and has_unit_axis(model, name):
+            raise ValueError(f"{name} is given unit by unit, so n_units must be given too.")
+    if is_prior(model.bounds):
+        raise TypeError("bounds must be fixed, as an array of the lowest and highest corner.")
+
+
+def check_features(model: MixtureSorter, value: Any) -> np.ndarray:
+    """Return the features as float64 (N, D), if they and the model's fields fit each other."""
+    features = real_array("features", value)
+    if features.ndim != 2 or 0 in features.shape:
+        hint = " For one feature, pass x[:, None]." if features.ndim == 1 else ""
+        raise ValueError(
+            f"features must have shape (events, features), with at least one of each, but has {features.shape}.{hint}"
+        )
+    n_events, n_features = features.shape
+    limit = MAX_FULL_FEATURES if model.covariance == "full" else MAX_FEATURES
+    if n_features > limit or n_features > max(n_events, 32):
+        raise ValueError(
+            f"features has shape {features.shape}: {n_features:,} features for {n_events:,} events. Events go "
+            f"in rows, so is it transposed? If not, reduce it to at most {min(limit, max(n_events, 32))} features."
+        )
+    if (huge := np.abs(features) > 1e150).any():
+        raise ValueError(f"features is infinite or too large at {first_position(huge)}. Mark a missing event NaN.")
+    gaps = np.isnan(features)
+    n_seen = int(np.sum(~gaps.any(axis=1)))
+    if n_partial := n_events - n_seen - int(gaps.all(axis=1).sum()):
+        message = f"{n_partial} events have some NaN features. Each is treated as wholly missing."
+        warnings.warn(message, NeuropyroWarning, stacklevel=4)
+    n_units = model.n_units or 1
+    if 0 < n_seen < n_units and (model.center is None or is_prior(model.center)):
+        raise ValueError(f"n_units is {n_units}, but there are only {n_seen} events. Ask for fewer units.")
+    require_memory(8 * n_events * (3 * n_features + 3 * n_units), f"Sorting {n_events:,} events", "Use a part.")
+    _check_fields(model._with(n_units=n_units), n_features)
+    return features
+
+
+def _check_fields(model: MixtureSorter, n_features: int) -> None:
+    domains = {
+        "proportion": constraints.simplex,
+        "center": constraints.real,
+        "cov": constraints.positive_definite if model.covariance == "full" else constraints.positive,
+        "df": constraints.positive,
+    }
+    for name, shape in site_shapes(model, n_features).items():
+        if (field := getattr(model, name)) is not None:
+            check_field(name, field, shape, domains.get(name, constraints.unit_interval))
+    bounds: Any = model.bounds
+    if bounds is not None and (np.shape(bounds) != (2, n_features) or np.any(bounds[0] >= bounds[1])):
+        raise ValueError(f"bounds must have shape (2, {n_features}), the lowest corner and then the highest.")

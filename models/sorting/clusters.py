@@ -1,0 +1,138 @@
+"""The densities of a mixture's components."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+from jax.scipy.special import gammaln
+from numpyro.distributions import constraints
+
+from ...inference.draws import gamma
+from ...inference.runtime import Values
+from ...inference.steps import static
+from .checks import site_shapes
+
+if TYPE_CHECKING:
+    from .mixture import MixtureSorter
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Clusters:
+    """K units, then a uniform component if there are `bounds`, then a standard normal one if `noise`."""
+
+    center: Array  # (K, D)
+    cov: Any  # (K, D, D), (K, D) or None
+    df: Any  # None for normal units
+    bounds: Any  # (2, D) or None
+    noise: bool = static()
+
+    def matrices(self) -> Array:
+        """The covariances as (K, D, D), whatever their form."""
+        if self.cov is not None and self.cov.ndim == 3:
+            return self.cov
+        variances = jnp.ones(self.center.shape) if self.cov is None else self.cov
+        return variances[..., None] * jnp.eye(self.center.shape[-1])
+
+    def whiteners(self) -> tuple[Array, Array]:
+        """Matrices W (K, D, D) with WᵀW = cov⁻¹, and log |cov| (K)."""
+        if self.cov is not None and self.cov.ndim == 3:
+            root = jnp.linalg.cholesky(self.cov)
+            identity = jnp.broadcast_to(jnp.eye(root.shape[-1]), root.shape)
+            log_det = 2 * jnp.log(jnp.diagonal(root, axis1=-2, axis2=-1)).sum(axis=-1)
+            return solve_triangular(root, identity, lower=True), log_det
+        variances = jnp.ones(self.center.shape) if self.cov is None else self.cov
+        return variances[..., None] ** -0.5 * jnp.eye(variances.shape[-1]), jnp.log(variances).sum(axis=-1)
+
+    def distances(self, events: Array) -> Array:
+        """Squared Mahalanobis distances δ (K, N) of events (N, D)."""
+        whitener, _ = self.whiteners()
+        return jnp.sum((whitener @ (events.T - self.center[..., None])) ** 2, axis=1)
+
+    def log_densities(self, distances: Array, log_det: Array) -> Array:
+        """The units' log densities at squared distances δ. `log_det` broadcasts against them."""
+        size = self.center.shape[-1]
+        if self.df is None:
+            return -0.5 * (distances + log_det + size * jnp.log(2 * jnp.pi))
+        df = self.df
+        constant = gammaln((df + size) / 2) - gammaln(df / 2) + df / 2 * jnp.log(df) - size / 2 * jnp.log(jnp.pi)
+        return constant - 0.5 * log_det - 0.5 * (df + size) * jnp.log(df + distances)
+
+    def log_probs(self, events: Array) -> Array:
+        """Every component's log density (components, N) of events (N, D)."""
+        units = self.log_densities(self.distances(events), self.whiteners()[1][:, None])
+        return jnp.concatenate([units, background_log_densities(events, self.bounds, self.noise)])
+
+    def draw(self, key: Array, label: Array) -> Array:
+        """One event (..., D) from each label's component."""
+        normal_key, scale_key, uniform_key = jax.random.split(key, 3)
+        n_units, size = self.center.shape
+        unit, normal = jnp.minimum(label, n_units - 1), jax.random.normal(normal_key, (*label.shape, size))
+        offset = jnp.einsum("...ij,...j->...i", jnp.linalg.cholesky(self.matrices())[unit], normal)
+        if self.df is not None:
+            offset /= jnp.sqrt(gamma(scale_key, self.df / 2, label.shape) / (self.df / 2))[..., None]
+        events = jnp.where((label < n_units)[..., None], self.center[unit] + offset, normal)
+        if self.bounds is None:
+            return events
+        uniform = jax.random.uniform(uniform_key, normal.shape, minval=self.bounds[0], maxval=self.bounds[1])
+        return jnp.where((label == n_units)[..., None], uniform, events)
+
+
+class Cluster(dist.Distribution):
+    """The component of `clusters` that each `label` picks."""
+
+    support = constraints.real_vector
+    pytree_data_fields = ("clusters", "label")
+
+    def __init__(self, clusters: Clusters, label: Array) -> None:
+        self.clusters, self.label = clusters, label
+        super().__init__(jnp.shape(label), clusters.center.shape[-1:], validate_args=False)
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Draw an event for each label."""
+        return self.clusters.draw(key, jnp.broadcast_to(self.label, sample_shape + self.batch_shape))
+
+    def log_prob(self, value: Array) -> Array:
+        """Score all components and pick one, so that trying every label costs one evaluation."""
+        shape = jnp.broadcast_shapes(self.batch_shape, jnp.shape(value)[:-1])
+        events = jnp.broadcast_to(value, shape + self.event_shape).reshape(-1, *self.event_shape)
+        return pick(self.clusters.log_probs(events), jnp.broadcast_to(self.label, shape).ravel()).reshape(shape)
+
+
+def pick(table: Array, label: Array) -> Array:
+    """table[label[n], n], and 0 for a label beyond the table."""
+    return jnp.where(jnp.arange(len(table))[:, None] == label, table, 0.0).sum(axis=0)
+
+
+def background_log_densities(events: Array, bounds: Any, noise: bool) -> Array:
+    """The log densities (0 to 2, N) of the outlier and noise components."""
+    rows = []
+    if bounds is not None:
+        inside = jnp.all((events >= bounds[0]) & (events <= bounds[1]), axis=-1)
+        rows.append(jnp.where(inside, -jnp.log(bounds[1] - bounds[0]).sum(), -jnp.inf))
+    if noise:
+        rows.append(-0.5 * jnp.sum(events**2 + jnp.log(2 * jnp.pi), axis=-1))
+    return jnp.stack(rows) if rows else jnp.zeros((0, len(events)))
+
+
+def label_weights(proportion: Array, outlier_share: Any, noise_share: Any) -> Array:
+    """The prior of a label: the outliers take their share first, then the noise, then the units."""
+    outliers = [] if outlier_share is None else [outlier_share]
+    rest = 1 - sum(outliers)
+    noise = [] if noise_share is None else [rest * noise_share]
+    units = rest * (1 if noise_share is None else 1 - noise_share) * proportion / proportion.sum()
+    return jnp.concatenate([units, jnp.array(outliers + noise)])
+
+
+def at(model: MixtureSorter, params: Values, n_features: int) -> tuple[Clusters, Array]:
+    """The components and label weights of a resolved model, at `params` and its fixed fields."""
+    shapes = site_shapes(model, n_features)
+    values = {name: jnp.broadcast_to(params.get(name, getattr(model, name)), shape) for name, shape in shapes.items()}
+    clusters = Clusters(values["center"], values.get("cov"), values.get("df"), model.bounds, model.noise)
+    return clusters, label_weights(values["proportion"], values.get("outlier_share"), values.get("noise_share"))

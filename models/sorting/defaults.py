@@ -1,0 +1,106 @@
+"""The mixture sorter's default priors, which take their scale from the data."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from scipy import special
+
+from ...inference.runtime import Values, is_traced
+
+if TYPE_CHECKING:
+    from .mixture import MixtureSorter
+
+IN_WORDS = {
+    "proportion": "~ Dirichlet(1)",
+    "center": "~ Normal(mean of the data, 2 sd of the data)",
+    "cov": "~ inverse Wishart or inverse gamma, weakest with a mean: the data's local variance",
+    "df": "~ 1 + Gamma(2, 0.1)",
+    "outlier_share": "~ Beta(2, 50)",
+    "noise_share": "~ Beta(2, 10)",
+    "bounds": "= the box around the data",
+}
+
+_SAMPLE = 256  # events whose pairs are compared
+_NEAR = 0.1  # the share of pairs taken to lie within a cluster
+
+
+class Scales(NamedTuple):
+    """Each feature's mean, total variance, variance within a cluster, and range."""
+
+    mean: Any
+    variance: Any
+    local_variance: Any
+    low: Any
+    high: Any
+
+
+def missing_fields(model: MixtureSorter, features: Any) -> Values:
+    """The default of each field that is None. That of `proportion` waits for `n_units`."""
+    wanted = [name for name in IN_WORDS if getattr(model, name) is None and model._uses(name)]
+    fields: Values = {}
+    if {"center", "cov", "bounds"} & set(wanted):
+        xp, scales = _numpy_for(features), data_scales(features)
+        margin = xp.sqrt(scales.local_variance)
+        fields["center"] = dist.Normal(scales.mean, 2 * xp.sqrt(scales.variance))
+        fields["bounds"] = xp.stack([scales.low - margin, scales.high + margin])
+        if "cov" in wanted:
+            fields["cov"] = covariance_prior(scales.local_variance, model.covariance)
+    if "proportion" in wanted and model.n_units:
+        fields["proportion"] = dist.Dirichlet(np.ones(model.n_units))
+    if "df" in wanted:
+        # Below 1, a cluster of repeated points could have an unbounded density.
+        shift = dist.transforms.AffineTransform(1.0, 1.0, dist.constraints.positive)
+        fields["df"] = dist.TransformedDistribution(dist.Gamma(2.0, 0.1), shift)
+    for name, others in (("outlier_share", 50.0), ("noise_share", 10.0)):
+        if name in wanted:
+            fields[name] = dist.Beta(2.0, others)
+    return {name: field for name, field in fields.items() if name in wanted}
+
+
+def covariance_prior(variance: Any, covariance: str) -> dist.Distribution:
+    """The conjugate prior with mean diag(`variance`) and the fewest whole degrees of freedom."""
+    if covariance == "diagonal":
+        return dist.InverseGamma(1.5, variance / 2)
+    xp = _numpy_for(variance)
+    return dist.InverseWishart(len(variance) + 2.0, scale_tril=xp.diag(xp.sqrt(variance)))
+
+
+def data_scales(features: Any) -> Scales:
+    """Measure the data. A feature that is constant or unobserved gets variance 1."""
+    xp = _numpy_for(features)
+    features = xp.asarray(features, dtype=float)
+    seen = ~xp.isnan(features).any(axis=1, keepdims=True)
+    count = seen.sum()
+    mean = features.sum(axis=0, where=seen) / xp.maximum(count, 1)
+    low = xp.where(count > 0, features.min(axis=0, where=seen, initial=np.inf), -3.0)
+    high = xp.where(count > 0, features.max(axis=0, where=seen, initial=-np.inf), 3.0)
+    squares = xp.square(features - mean).sum(axis=0, where=seen)
+    variance = xp.where((high > low) & (count > 0), squares / xp.maximum(count, 1), 1.0)
+    rows = xp.argsort(~seen[:, 0], stable=True)[xp.arange(_SAMPLE) * count // _SAMPLE]
+    return Scales(mean, variance, variance * _local_share(features[rows] / xp.sqrt(variance)), low, high)
+
+
+def _local_share(events: Any) -> Any:
+    """The share of each feature's variance that lies within a cluster, judged from the nearest pairs.
+
+    The total variance would make a poor prior, since it grows with the distance between clusters.
+    The result is corrected for having chosen near pairs, so that one normal cluster gives about 1.
+    """
+    xp, size = _numpy_for(events), events.shape[1]
+    first, second = np.triu_indices(len(events), 1)
+    squares = xp.nan_to_num((events[first] - events[second]) ** 2)
+    distance = xp.where(squares.any(axis=1), squares.sum(axis=1), np.inf)  # repeats say nothing of scale
+    cut = xp.sort(distance)[(xp.isfinite(distance).sum() * _NEAR).astype(int)]
+    near = (distance <= cut) & xp.isfinite(distance)
+    share = squares.sum(axis=0, where=near[:, None]) / (2 * xp.maximum(near.sum(), 1))
+    selection = special.gammainc(size / 2 + 1, special.gammaincinv(size / 2, _NEAR)) / _NEAR
+    return xp.where(share > 0, xp.minimum(share / selection, 1.0), 1.0)
+
+
+def _numpy_for(array: Any) -> Any:
+    """NumPy where the values are known, since each new JAX operation would be compiled."""
+    return jnp if is_traced(array) else np

@@ -1,0 +1,142 @@
+"""The mixture sorter: each unit is a cluster of spike features."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+
+from ...inference import Block, Components, Program, Steps
+from ...inference.runtime import Values
+from ...inference.steps import static
+from ..base import Model
+from ..fields import Field, observe, site
+from ..panels import Panel
+from . import alignment, checks, defaults, em, gibbs, moves, views
+from .clusters import Cluster, Clusters, label_weights
+
+
+class MixtureSorter(Model):
+    """A mixture of normal or Student-t clusters (Sahani 1999, §5.8; Shoham et al. 2003).
+
+    The data are `features`, (events, features). An event with any NaN is missing. Labels 0 to K − 1 are
+    the units; the outliers and then the noise, where present, follow.
+
+    Args:
+        n_units: K. None lets `fit` choose it.
+        family: "student" or "normal". The units share one `df`.
+        covariance: "full", "diagonal" or "identity".
+        outliers: Add a uniform component over `bounds`, for overlapping spikes and artefacts.
+        noise: Add a standard normal component at the origin, for whitened events that hold no spike.
+        proportion: (K), the units' shares of the events that belong to a unit.
+        center: (K, D).
+        cov: (K, D, D), or the variances (K, D) if diagonal. For Student clusters it is the scale matrix.
+        df: The degrees of freedom.
+        outlier_share: The share of all events that are outliers.
+        noise_share: The share of the other events that are noise.
+        bounds: (2, D), the lowest and highest corner of the outliers' box. Always fixed.
+
+    Cost for N events: O(N K D²) for an EM iteration or a Gibbs sweep, O(N K D) unless full.
+    """
+
+    n_units: int | None = static(default=None)
+    family: str = static(default="student")
+    covariance: str = static(default="full")
+    outliers: bool = static(default=True)
+    noise: bool = static(default=False)
+    proportion: Field = None
+    center: Field = None
+    cov: Field = None
+    df: Field = None
+    outlier_share: Field = None
+    noise_share: Field = None
+    bounds: Field = None
+
+    def __call__(self, features: Any) -> Array:
+        """The program. Pass `features` as NaN to simulate them."""
+        n_events, n_features = np.shape(features)
+        model = self.resolve({"features": features})
+        shapes = checks.site_shapes(model, n_features)
+
+        proportion = site("proportion", model.proportion, shapes["proportion"])
+        center = site("center", model.center, shapes["center"])
+        cov = site("cov", model.cov, shapes["cov"]) if self.covariance != "identity" else None
+        df = site("df", model.df) if self.family == "student" else None
+        outlier_share = site("outlier_share", model.outlier_share) if self.outliers else None
+        noise_share = site("noise_share", model.noise_share) if self.noise else None
+
+        clusters = Clusters(center, cov, df, model.bounds, self.noise)
+        with numpyro.plate("event", n_events):
+            label = numpyro.sample("label", dist.Categorical(label_weights(proportion, outlier_share, noise_share)))
+            return observe("features", Cluster(clusters, label), features)
+
+    @property
+    def equations(self) -> tuple[str, ...]:  # type: ignore[override]
+        spread = {"full": "cov[k]", "diagonal": "diag(cov[k])", "identity": "I"}[self.covariance]
+        law = f"StudentT(df, center[k], {spread})" if self.family == "student" else f"Normal(center[k], {spread})"
+        return (
+            f"label[n] = k with probability {'∝ ' * (self.outliers or self.noise)}proportion[k]",
+            f"features[n] | label[n] = k ~ {law}",
+            *(["an outlier (outlier_share) ~ Uniform(bounds)"] if self.outliers else []),
+            *(["noise (noise_share) ~ Normal(0, I)"] if self.noise else []),
+        )
+
+    defaults: ClassVar = defaults.IN_WORDS
+    starts_at_mode: ClassVar = True
+
+    @property
+    def dims(self) -> dict[str, tuple[str, ...]]:  # type: ignore[override]
+        cov = ("unit", "feature", "other_feature") if self.covariance == "full" else ("unit", "feature")
+        events = {"label": ("event",), "features": ("event", "feature")}
+        return {"proportion": ("unit",), "center": ("unit", "feature"), "cov": cov} | events
+
+    @property
+    def has_size(self) -> bool:
+        return self.n_units is not None
+
+    def label_probabilities(self, params: Values, features: Any) -> np.ndarray:
+        """p(label | features) at `params`: (N, K), and a last column for no unit if there is a background."""
+        return views.label_probabilities(self, params, features)
+
+    def qq(self, params: Values, features: Any) -> views.QuantileCheck:
+        """Shoham's check of fit: squared Mahalanobis distances against their law under the model."""
+        return views.quantile_check(self, params, features)
+
+    def validate(self) -> None:
+        checks.check_switches(self)
+
+    def check(self, data: Values) -> Values:
+        return {"features": checks.check_features(self, data["features"])}
+
+    def resolve(self, data: Values) -> Self:
+        return self._with(**defaults.missing_fields(self, data["features"]))
+
+    def blocks(self, data: Values, beta: Any) -> list[Block]:
+        return gibbs.blocks(self.resolve(data), data["features"], beta)
+
+    def pointwise(self, data: Values) -> Callable[[Values], Values]:
+        return gibbs.pointwise(self, data["features"])
+
+    def em_steps(self, program: Program, use_prior: bool) -> Steps:
+        return em.MixtureSteps.of(program, use_prior)
+
+    def components(self, data: Values, seed: int) -> Components:
+        return moves.MixtureComponents.of(self, data["features"], seed)
+
+    def adopt(self, found: Values, data: Values) -> tuple[MixtureSorter, Values]:
+        model = self._with(n_units=len(found["center"])).resolve(data)
+        return model, alignment.assign_units(model, found, data["features"])
+
+    def align(self, draws: Values, data: Values) -> Values:
+        return alignment.align_units(self, draws, data["features"])
+
+    def panels(self, params: Values, data: Values) -> list[Panel]:
+        return views.panels(self, params, data["features"])
+
+    def _uses(self, field: str) -> bool:
+        present = {"cov": self.covariance != "identity", "df": self.family == "student", "noise_share": self.noise}
+        return (present | dict.fromkeys(("outlier_share", "bounds"), self.outliers)).get(field, True)

@@ -1,0 +1,7 @@
+"""The Bayesian model zoo for neural data."""
+
+from . import inference, models
+from .diagnostics import summary
+from .inference.runtime import NeuropyroWarning
+from .results import Fit
+from .verbs import fit, sample, simulate

@@ -1,0 +1,85 @@
+"""The gate between a user's arguments and the drivers."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from .inference import Program
+from .inference.runtime import Values, widen
+from .models import Model
+
+
+def prepare(model: Callable[..., Any], data: Mapping[str, Any] | None) -> tuple[Callable[..., Any], Values]:
+    """Check the data against the model, and fill in the model's defaults."""
+    if isinstance(model, type) and issubclass(model, Model):
+        raise TypeError(f"model is the class {model.__name__}. Pass an instance, such as {model.__name__}().")
+    if not callable(model):
+        raise TypeError(f"model must be a neuropyro model or a NumPyro function, but is a {type(model).__name__}.")
+    data = {} if data is None else data
+    signature = inspect.signature(model)
+    names = list(signature.parameters)
+    if not isinstance(data, Mapping):
+        raise TypeError(f"data must be a mapping with the keys {names}, but is a {type(data).__name__}.")
+    try:
+        signature.bind(**data)
+    except TypeError as error:
+        raise TypeError(f"data has the keys {list(data)}, but {name_of(model)} takes {names}: {error}.") from None
+    if not isinstance(model, Model):
+        return model, dict(data)
+    model = widen(model)
+    checked = model.check(dict(data))
+    return model.resolve(checked), checked
+
+
+def unsized(model: Callable[..., Any]) -> bool:
+    """Whether a size is left for EM to choose."""
+    return isinstance(model, Model) and not model.has_size
+
+
+def bind(model: Callable[..., Any], data: Values) -> Program:
+    """The program, for inference. One that awaits its size cannot run yet, so its sites are not listed."""
+    if unsized(model):
+        return Program(model, data)
+    program = Program.bind(model, data)
+    if params := program.names("param"):
+        raise ValueError(
+            f"{name_of(model)} has numpyro.param sites {list(params)}, which would stay at their first values. "
+            "Give each a prior with numpyro.sample."
+        )
+    return program
+
+
+def name_of(model: Callable[..., Any]) -> str:
+    """What to call a model or function in a message."""
+    return getattr(model, "__name__", type(model).__name__)
+
+
+def check_number(name: str, value: Any, low: float, high: float = np.inf, *, strict: bool = True) -> float:
+    """Refuse anything but a number above `low` (or equal to it, unless `strict`) and below `high`."""
+    if isinstance(value, bool) or not isinstance(value, int | float | np.integer | np.floating):
+        raise TypeError(f"{name} must be a number, but is {value!r}.")
+    if not ((value > low if strict else value >= low) and value < high):
+        upper = f" and below {high:g}" if np.isfinite(high) else " and finite"
+        raise ValueError(f"{name} must be {'above' if strict else 'at least'} {low:g}{upper}, but is {value}.")
+    return float(value)
+
+
+def check_site_values(name: str, values: Mapping[str, Any], program: Program) -> Values:
+    """Values for some latent sites, each broadcast to the shape of its site."""
+    valid, checked = program.names("latent"), {}
+    for key, value in values.items():
+        if key not in valid:
+            raise ValueError(f"{name} has the unknown site {key!r}. The latent sites are: {', '.join(valid)}.")
+        site = program.site(key)
+        array = np.asarray(value, float)
+        if not np.isfinite(array).all() or (site.discrete and np.any(array % 1)):
+            raise ValueError(f"{name}[{key!r}] must hold finite {'whole ' * site.discrete}numbers.")
+        try:
+            checked[key] = np.broadcast_to(array, site.shape).astype(int if site.discrete else float)
+        except ValueError:
+            raise ValueError(f"{name}[{key!r}] has shape {array.shape}, but the site has {site.shape}.") from None
+    if outside := program.outside_support(checked):
+        raise ValueError(f"{name}[{outside[0]!r}] lies outside the support of its prior.")
+    return checked

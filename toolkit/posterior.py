@@ -1,0 +1,131 @@
+"""Draws as an ArviZ container with named axes, and the way back to the model and data."""
+
+import importlib.metadata
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+
+from .checks import name_of
+from .containers import from_groups, to_groups
+from .inference import Program
+from .inference.mcmc import Draws
+from .inference.pointwise import mask_of
+from .inference.runtime import Values, compiled, to_numpy
+from .models import Model
+from .specs import model_from_json, model_to_json
+
+_SAMPLE_DIMS = ("chain", "draw")
+
+
+def axis_names(model: Any, program: Program | None = None) -> dict[str, tuple[str | None, ...]]:
+    """The axes of each site: as the model declares them, or else after the plates around it."""
+    plates = {site.name: site.plates for site in program.sites} if program else {}
+    return plates | dict(model.dims if isinstance(model, Model) else {})
+
+
+def dataset(
+    arrays: Values, dims: Mapping[str, tuple[str | None, ...]], leading: tuple[str, ...] = ()
+) -> xr.Dataset:
+    """Arrays with named and numbered axes. An axis with no name is `<site>_dim_<i>`, as in ArviZ."""
+    variables = {}
+    for name, array in arrays.items():
+        declared = dict(enumerate(dims.get(name, ())))
+        axes = [declared.get(axis) for axis in range(np.ndim(array) - len(leading))]
+        named = [a if a and a not in {*arrays, *_SAMPLE_DIMS} else f"{name}_dim_{i}" for i, a in enumerate(axes)]
+        variables[name] = ((*leading, *named), np.asarray(array))
+    result = xr.Dataset(variables)
+    return result.assign_coords({dim: np.arange(size) for dim, size in result.sizes.items()})
+
+
+def provenance(model: Any) -> dict[str, Any]:
+    """Attributes that say what made a result."""
+    attrs = {
+        "inference_library": "neuropyro",
+        "inference_library_version": importlib.metadata.version("neuropyro"),
+        "model_name": name_of(model),
+    }
+    return attrs | ({"model": model_to_json(model)} if isinstance(model, Model) else {})
+
+
+def to_container(model: Any, program: Program, draws: Draws, settings: Mapping[str, Any]) -> Any:
+    """ArviZ's container. `settings` become attributes of the posterior, mappings as JSON."""
+    dims = axis_names(model, program)
+    posterior = dataset(draws.posterior, dims, _SAMPLE_DIMS)
+    for site in program.sites:
+        if site.circular and site.name in posterior:
+            posterior[site.name].attrs["circular"] = 1
+    posterior.attrs = provenance(model) | {
+        name: json.dumps(value) if isinstance(value, Mapping) else value for name, value in settings.items()
+    }
+    observed = _observations(program)
+    groups = {
+        "posterior": posterior,
+        "sample_stats": dataset(draws.stats, {}, _SAMPLE_DIMS),
+        "log_likelihood": _without_missing(dataset(draws.log_likelihood, dims, _SAMPLE_DIMS)),
+        "observed_data": dataset(observed, dims),
+        "constant_data": dataset({n: np.array(a) for n, a in program.data.items() if n not in observed}, dims),
+    }
+    return from_groups({name: group for name, group in groups.items() if group.data_vars})
+
+
+def model_and_data(result: Any) -> tuple[Model | None, Values]:
+    """The model that a posterior came from (None for a plain function), and its data."""
+    groups = to_groups(result)
+    spec = groups["posterior"].attrs.get("model")
+    data = {
+        str(name): array.values
+        for group in ("observed_data", "constant_data")
+        for name, array in groups.get(group, xr.Dataset()).items()
+    }
+    return model_from_json(spec) if spec else None, data
+
+
+def posterior_means(result: Any) -> Values:
+    """The mean of each continuous site, circular for angles."""
+    means = {}
+    for name, draws in to_groups(result)["posterior"].items():
+        if draws.attrs.get("circular"):
+            means[str(name)] = np.angle(np.exp(1j * draws.values).mean(axis=(0, 1)))
+        elif draws.dtype.kind == "f":
+            means[str(name)] = draws.values.mean(axis=(0, 1))
+    return means
+
+
+def _observations(program: Program) -> Values:
+    names = program.names("observed")
+    if isinstance(program.function, Model) and set(names) <= set(program.data):
+        return {name: np.array(program.data[name]) for name in names}
+    return to_numpy(_observed_values(program))
+
+
+@compiled()
+def _observed_values(program: Program) -> Values:
+    trace, values = program.trace({}), {}
+    for name in program.names("observed"):
+        law, value = trace[name]["fn"], jnp.asarray(trace[name]["value"])
+        mask = mask_of(law).reshape(mask_of(law).shape + (1,) * law.event_dim)
+        hide = jnp.issubdtype(value.dtype, jnp.floating) and jnp.broadcast_shapes(mask.shape, value.shape) == value.shape
+        values[name] = jnp.where(mask, value, jnp.nan) if hide else value
+    return values
+
+
+def _without_missing(terms: xr.Dataset) -> xr.Dataset:
+    """Drop the missing points: left as zeros, they would give an infinite Pareto k."""
+    kept = {}
+    for name, term in terms.items():
+        present = ~np.isnan(term.values[0, 0])
+        if present.all():
+            kept[name] = term
+        elif present.any():
+            # Their own axis, numbered by flat index, since other sites may miss other points.
+            axis = term.dims[2] if present.ndim == 1 and len(terms) == 1 else f"{name}_point"
+            kept[name] = xr.DataArray(
+                term.values[:, :, present],
+                dims=(*_SAMPLE_DIMS, axis),
+                coords={"chain": term.chain, "draw": term.draw, axis: np.flatnonzero(present)},
+            )
+    return xr.Dataset(kept)

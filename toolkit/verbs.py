@@ -1,0 +1,210 @@
+"""`sample`, `fit` and `simulate`, for a model or any NumPyro function."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from .checks import bind, check_number, check_site_values, prepare, unsized
+from .diagnostics import warn_if_doubtful
+from .inference import NutsOptions, Program, Stop, estimate, plan_sweep, run_chains
+from .inference.estimate import latents
+from .inference.mcmc import draw_layout
+from .inference.predictive import draw_sites
+from .inference.runtime import NeuropyroWarning, Values, float64, to_numpy
+from .inference.scores import SCORES
+from .inference.search import SELECTIONS, Move
+from .models import Model
+from .models.fields import check_choice, check_count
+from .posterior import to_container
+from .results import Fit
+
+_ADVICE = {
+    Stop.MAX_ITER: "EM did not converge in {count} iterations. Try a larger max_iter or tol.",
+    Stop.NOT_FINITE: (
+        "EM stopped at iteration {count} because its objective was not finite, and the result is the last "
+        "finite estimate. Often a component has collapsed onto repeated points: try method='map', a firmer "
+        "prior on its scale, or fewer components."
+    ),
+}
+
+
+@float64()
+def sample(
+    model: Callable[..., Any],
+    data: Mapping[str, Any] | None = None,
+    *,
+    chains: int = 4,
+    draws: int = 1000,
+    warmup: int = 1000,
+    thin: int = 1,
+    seed: int = 0,
+    kernel: str = "auto",
+    log_likelihood: bool = True,
+    init: Mapping[str, Any] | None = None,
+    target_accept: float = 0.8,
+    max_tree_depth: int = 10,
+    dense_mass: bool = False,
+    diagnose: bool = True,
+    progress: bool = True,
+) -> Any:
+    """Draw from the posterior of `model(**data)`, and return ArviZ's container.
+
+    Args:
+        model: A model of the zoo, or a NumPyro function.
+        data: Its arguments by name. NaN in an observation means missing.
+        chains: They run in parallel, one to a core.
+        draws: The number kept from each chain.
+        warmup: Sweeps discarded first, during which NUTS adapts.
+        thin: Sweeps for each draw kept.
+        seed: With the same versions and machine, it fixes the draws.
+        kernel: "auto" uses the model's exact blocks and NUTS for the rest. "nuts" uses the program alone.
+        log_likelihood: Whether to keep the pointwise log likelihood, 8 bytes for each draw and point.
+        init: Where every chain starts, by site, such as `Fit.params`. By default a mixture starts from
+            `fit`, and anything else at random.
+        target_accept, max_tree_depth, dense_mass: The settings of NUTS.
+        diagnose: Whether to warn of high R-hat, low ESS and divergences.
+        progress: Whether to show progress bars.
+    """
+    for name, count, least in (("chains", chains, 1), ("draws", draws, 1), ("warmup", warmup, 0), ("thin", thin, 1)):
+        check_count(name, count, least)
+    check_count("seed", seed, 0)
+    check_count("max_tree_depth", max_tree_depth)
+    check_choice("kernel", kernel, ("auto", "nuts"))
+    options = NutsOptions(warmup, check_number("target_accept", target_accept, 0, 1), max_tree_depth, bool(dense_mass))
+    model, data = prepare(model, data)
+    program, start = bind(model, data), None
+    settings: Values = {"seed": seed, "warmup": warmup, "thin": thin}
+    if unsized(model):
+        if init is not None:
+            raise ValueError("init needs a model of known size. Pass the fit's own model with its params.")
+        program, start = _mode(program, seed, progress)
+        model, settings["size_chosen_by"] = program.function, "fit"
+    if not program.names("latent"):
+        raise ValueError("The model has no latent site to sample. Give at least one field a prior.")
+    if init is not None:
+        start = check_site_values("init", init, program)
+    plan = plan_sweep(program, options, use_blocks=kernel == "auto")
+    if start is None and program.hooks.starts_at_mode:
+        draw_layout(program, plan, log_likelihood, chains * draws)  # refuse what is too large before the search
+        _, start = _mode(program, seed, progress)
+    result = run_chains(
+        program,
+        plan,
+        chains=chains,
+        draws=draws,
+        warmup=warmup,
+        thin=thin,
+        seed=seed,
+        start=start,
+        log_likelihood=log_likelihood,
+        progress=progress,
+    )
+    if isinstance(model, Model):
+        pooled = {name: value.reshape(chains * draws, *value.shape[2:]) for name, value in result.posterior.items()}
+        aligned = model.align(pooled, data)
+        result = result._replace(posterior={n: aligned[n].reshape(v.shape) for n, v in result.posterior.items()})
+    posterior = to_container(model, program, result, settings | {"kernels": plan.kernels()})
+    if diagnose:
+        warn_if_doubtful(posterior, program.names("latent", discrete=False) + plan.coupled, max_tree_depth)
+    return posterior
+
+
+@float64()
+def fit(
+    model: Callable[..., Any],
+    data: Mapping[str, Any] | None = None,
+    *,
+    method: str = "map",
+    relax: str | None = "auto",
+    selection: str = "cascade",
+    score: str = "cheeseman-stutz",
+    init: Mapping[str, Any] | None = None,
+    seed: int = 0,
+    max_iter: int = 2000,
+    tol: float = 1e-10,
+    progress: bool = True,
+) -> Fit:
+    """Find the mode of the continuous sites by EM, with the discrete ones summed out.
+
+    Args:
+        model: A model of the zoo, or a NumPyro function.
+        data: Its arguments by name. NaN in an observation means missing.
+        method: "map" for the posterior mode in the sites' own space, or "ml" to ignore the priors.
+        relax: How to escape poor optima: "rem1" or "rem2" (Relaxation EM), None for plain EM from one
+            start, or "auto" for whatever suits the model.
+        selection: How a size left as None is searched for: "cascade" or "elimination".
+        score: What compares sizes: "cheeseman-stutz", "bic", "laplace" or "heldout".
+        init: Where to start, by site. It replaces the search.
+        seed: It fixes the starts.
+        max_iter: The most iterations of the last climb.
+        tol: Stop when four iterations gain less than this share of the objective. 0 runs them all.
+        progress: Whether to show a progress bar.
+    """
+    check_choice("method", method, ("map", "ml"))
+    check_choice("relax", relax, ("auto", "rem1", "rem2", None))
+    check_choice("selection", selection, SELECTIONS)
+    check_choice("score", score, SCORES)
+    check_count("seed", seed, 0)
+    check_count("max_iter", max_iter)
+    check_number("tol", tol, 0, strict=False)
+    model, data = prepare(model, data)
+    program = bind(model, data)
+    if init is not None and unsized(model):
+        raise ValueError("init needs a model of known size.")
+    steps, end, moves = estimate(
+        program,
+        use_prior=method == "map",
+        relax=relax,
+        selection=selection,
+        score=score,
+        start=None if init is None else check_site_values("init", init, program),
+        seed=seed,
+        max_iter=max_iter,
+        tol=tol,
+        progress=progress,
+    )
+    objective = end.objective[:-1] if end.stop == Stop.NOT_FINITE else end.objective
+    if not len(objective):
+        raise ValueError("The objective of EM is not finite at its start. Check init, fixed fields and priors.")
+    if end.stop == Stop.NOT_FINITE or (end.stop == Stop.MAX_ITER and tol > 0):
+        warnings.warn(_ADVICE[end.stop].format(count=len(end.objective)), NeuropyroWarning, stacklevel=3)
+    return Fit(
+        model=to_numpy(steps.program.function) if isinstance(model, Model) else model,
+        data=data,
+        params={name: end.params[name] for name in steps.sites},
+        latents=latents(steps, end.params),
+        log_likelihood=end.log_likelihood,
+        objective=objective,
+        reason=end.stop.name.lower(),
+        method=method,
+        search=pd.DataFrame(moves, columns=list(Move._fields)),
+    )
+
+
+@float64()
+def simulate(
+    model: Callable[..., Any],
+    data: Mapping[str, Any] | None = None,
+    *,
+    params: Mapping[str, Any] | None = None,
+    seed: int = 0,
+) -> dict[str, np.ndarray]:
+    """Draw every site, from the prior or at the given `params`, and return them by name.
+
+    Observations in `data` give only their shape and the scale of default priors: all are drawn afresh.
+    Pass NaN where nothing else gives their size.
+    """
+    check_count("seed", seed, 0)
+    program = Program.bind(*prepare(model, data))
+    sites = to_numpy(draw_sites(jax.random.key(seed), program, check_site_values("params", params or {}, program)))
+    return {site.name: sites[site.name] for site in program.sites if site.name in sites}
+
+
+def _mode(program: Program, seed: int, progress: bool) -> tuple[Program, Values]:
+    """A rough mode, as a start for chains, and the program with its size filled in."""
+    steps, end, _ = estimate(program, seed=seed, max_iter=200, tol=1e-7, progress=progress)
+    return steps.program, end.params
