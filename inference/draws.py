@@ -1,5 +1,6 @@
 """Exact random draws for Gibbs blocks, written as whole-array operations."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
+
+_RECOIL = 0.65
+"""Minus the correlation of an overrelaxed move. Near 1 means would mix faster still, but variances slowly."""
 
 
 def categorical(key: Array, log_weights: Array) -> Array:
@@ -20,33 +24,34 @@ def categorical(key: Array, log_weights: Array) -> Array:
 def log_gamma(key: Array, concentration: Any, shape: tuple[int, ...] | None = None) -> Array:
     """Logs of Gamma(concentration, 1) draws, by the method of Marsaglia and Tsang (2000).
 
-    All elements are proposed at once until each has been accepted, at 95% or more a round. That is
-    several times faster than `jax.random.gamma`, which loops over elements. Not differentiable.
+    Proposals are made for many elements at once, and 95% or more are accepted. That is several times
+    faster than `jax.random.gamma`, which loops over elements. Not differentiable.
     """
     concentration = jnp.asarray(concentration, float)
     shape = concentration.shape if shape is None else shape
     small = concentration < 1
     d = jnp.where(small, concentration + 1, concentration) - 1 / 3
-    key, boost_key = jax.random.split(key)
+    tiny, epsneg = jnp.finfo(d.dtype).tiny, jnp.finfo(d.dtype).epsneg
+    # The last round is nearly all waste. With one concentration, each lane fills several slots in turn,
+    # so that a round is small.
+    size, slots = math.prod(shape), 1 if concentration.ndim else 6
+    lanes = shape if concentration.ndim else (-(-size // slots),)
 
     def propose(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        attempt, pending, log_v = state
-        uniform = jax.random.uniform(jax.random.fold_in(key, attempt), (2, *shape), minval=jnp.finfo(d.dtype).tiny)
-        normal = jax.scipy.special.ndtri(uniform[0])
+        attempt, filled, log_v = state
+        uniform = jax.random.uniform(jax.random.fold_in(key, attempt), (2, *lanes), minval=tiny)
+        normal = jnp.sqrt(2.0) * jax.lax.erf_inv(jnp.maximum(2 * uniform[0] - 1, epsneg - 1))
         root = 1 + normal / jnp.sqrt(9 * d)
         proposal = 3 * jnp.log(root)
-        rejected = (root <= 0) | (jnp.log(uniform[1]) >= 0.5 * normal**2 + d * (1 - root**3 + proposal))
-        return attempt + 1, pending & rejected, jnp.where(pending, proposal, log_v)
+        margin = jnp.log(uniform[1]) - 0.5 * normal**2 - d * (1 - root**3 + proposal)
+        # Gamma(a) is Gamma(a + 1) · U^(1/a), and an accepted margin is the log of a fresh uniform.
+        proposal += jnp.where(small, margin / concentration, 0.0)
+        is_next = jnp.arange(slots).reshape(-1, *[1] * len(lanes)) == filled
+        return attempt + 1, filled + ~((root <= 0) | (margin >= 0)), jnp.where(is_next, proposal, log_v)
 
-    start = (jnp.zeros((), int), jnp.ones(shape, bool), jnp.zeros(shape))
-    log_draw = jnp.log(d) + jax.lax.while_loop(lambda state: state[1].any(), propose, start)[2]
-    # Gamma(a) is Gamma(a + 1) · U^(1/a).
-    boost = jax.lax.cond(
-        small.any(),
-        lambda: jnp.where(small, -jax.random.exponential(boost_key, shape) / concentration, 0.0),
-        lambda: jnp.zeros(shape),
-    )
-    return log_draw + boost
+    start = (jnp.zeros((), int), jnp.zeros(lanes, int), jnp.zeros((slots, *lanes)))
+    log_v = jax.lax.while_loop(lambda state: jnp.any(state[1] < slots), propose, start)[2]
+    return jnp.log(d) + log_v.ravel()[:size].reshape(shape)
 
 
 def gamma(key: Array, concentration: Any, shape: tuple[int, ...] | None = None) -> Array:
@@ -62,14 +67,46 @@ def dirichlets(key: Array, concentrations: list[Array]) -> list[Array]:
     return [jnp.clip(jax.nn.softmax(part), limits.tiny, 1 - limits.epsneg) for part in logs]
 
 
-def inverse_wishart(key: Array, df: Array, scale: Array) -> Array:
-    """Inverse-Wishart draws for `df` (...) and `scale` (..., D, D), by Bartlett's decomposition."""
-    size = scale.shape[-1]
+def overrelax_normal(key: Array, value: Array, precision: Array, shift: Array) -> Array:
+    """Move `value` (..., D) to the far side of N(precision⁻¹ shift, precision⁻¹), keeping that law.
+
+    An overrelaxed Gibbs step (Adler 1981) offsets the drag of the latent variables it is conditioned on.
+    """
+    root = jnp.linalg.cholesky(precision)
+    mean = solve_triangular(root, shift[..., None], lower=True)
+    moved = _reflect(root.mT @ value[..., None] - mean, jax.random.normal(key, mean.shape), _RECOIL)
+    return solve_triangular(root, mean + moved, lower=True, trans=1)[..., 0]
+
+
+def overrelax_gamma(key: Array, value: Array, concentration: Array) -> Array:
+    """As `overrelax_normal` for Gamma(concentration, 1): reflect the cube root, with a Metropolis test.
+
+    One move in eight is a fresh proposal, since a reflection from far in the tail is always refused.
+    """
+    noise, first, second, chooser = jax.random.normal(key, (4, *value.shape))
+    d = jnp.maximum(concentration, 1.0) - 1 / 3
+
+    def log_weight(normal: Array) -> Array:
+        root = 1 + normal / jnp.sqrt(9 * d)
+        return (3 * concentration - 1) * jnp.log(root) - d * root**3 + 0.5 * normal**2
+
+    old = (jnp.cbrt(value / d) - 1) * jnp.sqrt(9 * d)
+    new = _reflect(old, noise, jnp.where(chooser > 1.15, 0.0, _RECOIL))
+    accepted = -(first**2 + second**2) / 2 < log_weight(new) - log_weight(old)  # the left is a log uniform
+    return jnp.where(accepted, d * (1 + new / jnp.sqrt(9 * d)) ** 3, value)
+
+
+def overrelax_inverse_wishart(key: Array, value: Array, df: Array, scale: Array) -> Array:
+    """As `overrelax_normal` for InverseWishart(df, scale), through Bartlett's independent factors."""
+    size, root = scale.shape[-1], jnp.linalg.cholesky(scale)
     normal_key, gamma_key = jax.random.split(key)
-    diagonal = jnp.sqrt(2 * gamma(gamma_key, (df[..., None] - jnp.arange(size)) / 2, scale.shape[:-1]))
-    bartlett = jnp.tril(jax.random.normal(normal_key, scale.shape), -1) + diagonal[..., None] * jnp.eye(size)
-    root = solve_triangular(bartlett, jnp.linalg.cholesky(scale).mT, lower=True)
-    return root.mT @ root
+    whitened = solve_triangular(jnp.linalg.cholesky(value), root, lower=True)
+    bartlett = jnp.linalg.cholesky(whitened.mT @ whitened)
+    squares = jnp.diagonal(bartlett, axis1=-2, axis2=-1) ** 2
+    diagonal = jnp.sqrt(2 * overrelax_gamma(gamma_key, squares / 2, (df[..., None] - jnp.arange(size)) / 2))
+    below = jnp.tril(_reflect(bartlett, jax.random.normal(normal_key, scale.shape), _RECOIL), -1)
+    factor = solve_triangular(below + diagonal[..., None] * jnp.eye(size), root.mT, lower=True)
+    return factor.mT @ factor
 
 
 def slice_step(key: Array, log_density: Callable[[Array], Array], value: Array, width: float) -> Array:
@@ -92,3 +129,7 @@ def slice_step(key: Array, log_density: Callable[[Array], Array], value: Array, 
     # The cap only ends the loop where the density is NaN.
     *_, proposal, accepted = jax.lax.while_loop(lambda state: ~state[4] & (state[0] < 100), shrink, start)
     return jnp.where(accepted, proposal, value)
+
+
+def _reflect(standard: Array, noise: Array, recoil: Any) -> Array:
+    return jnp.sqrt(1 - recoil**2) * noise - recoil * standard

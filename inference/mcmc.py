@@ -16,7 +16,7 @@ from tqdm.auto import tqdm
 from .labels import marginal_log_density
 from .pointwise import pointwise_log_likelihood
 from .program import Program
-from .runtime import TRACE_LOCK, Values, compiled, float64, require_memory, usable_cores
+from .runtime import Values, compiled, float64, require_memory, shapes_of, usable_cores
 from .start import no_finite_start, random_start
 from .sweep import Plan, SweepState, build_sweep, initial_state
 
@@ -95,12 +95,7 @@ def run_chains(
 
 def draw_layout(program: Program, plan: Plan, log_likelihood: bool, n_draws: int) -> Draws:
     """The shapes of one draw. Raises if `n_draws` of them would not fit in memory."""
-
-    def record(program: Program) -> Draws:
-        return _recorder(program, plan, log_likelihood)(initial_state(jax.random.key(0), program, plan, {}))
-
-    with TRACE_LOCK:
-        layout = jax.eval_shape(record, program)
+    layout = shapes_of(_first_draw, program, plan, log_likelihood)
     remedy = "Keep fewer draws (thin= spaces them out), or pass log_likelihood=False."
     require_memory(n_draws * _n_bytes(layout), f"{n_draws:,} draws", remedy)
     return layout
@@ -134,7 +129,7 @@ def _first_state(program: Program, plan: Plan, start: Values | None, seed: int, 
 
 @jax.jit
 def _chain_keys(seed: int, chain: int) -> tuple[Array, Array]:
-    first, second = jax.random.split(jax.random.fold_in(jax.random.key(seed), chain))
+    first, second = jax.random.split(jax.random.fold_in(jax.random.key(seed, impl="philox4x32"), chain))
     return first, second
 
 
@@ -164,6 +159,11 @@ def _recorder(program: Program, plan: Plan, log_likelihood: bool) -> Callable[[S
         return Draws(posterior, stats, pointwise(state.values) if log_likelihood else {})
 
     return record
+
+
+@compiled("plan", "log_likelihood")
+def _first_draw(program: Program, plan: Plan, log_likelihood: bool) -> Draws:
+    return _recorder(program, plan, log_likelihood)(initial_state(jax.random.key(0), program, plan, {}))
 
 
 @compiled("plan", "log_likelihood", "capacity")

@@ -17,7 +17,7 @@ from numpyro.distributions import constraints
 from numpyro.primitives import Messenger
 
 from .hooks import Hooks
-from .runtime import TRACE_LOCK, Values, compiled, widen
+from .runtime import TRACE_LOCK, Values, compiled, shapes_of, widen
 
 Trace = dict[str, dict[str, Any]]
 
@@ -96,13 +96,14 @@ class Program:
     def bind(cls, function: Callable[..., Any], data: Mapping[str, Any]) -> Program:
         """Bind a model, or any NumPyro function, and list its sites. Nothing is compiled."""
         if isinstance(function, Hooks) and not jax.tree_util.all_leaves([function]):
-            return cls(widen(function), widen(dict(data)))._inspected()
+            program = cls(widen(function), widen(dict(data)))
+            return dataclasses.replace(program, sites=shapes_of(_cached_survey, program)[0].sites)
         arrays = {name: array for name, value in data.items() if (array := _as_array(value)) is not None}
         constants = {name: value for name, value in data.items() if name not in arrays}
         try:
-            return cls(_Function(function, constants), arrays)._inspected()
+            return cls(_Function(function, constants), arrays)._fingerprinted()
         except _NEEDS_VALUES:  # the function reads its data with NumPy or branches on it
-            return cls(_Function(function, constants | arrays), {})._inspected()
+            return cls(_Function(function, constants | arrays), {})._fingerprinted()
 
     @property
     def hooks(self) -> Hooks:
@@ -144,23 +145,25 @@ class Program:
         """The sites at which `values` are impossible. A support that depends on a site not given may mislead."""
         return [name for name, inside in _inside(self, values).items() if not inside] if values else []
 
-    def _inspected(self) -> Program:
-        sites: list[Site] = []
-
-        def run(program: Program) -> Any:
-            trace = program.trace({})
-            sites[:] = [_describe(site) for site in trace.values() if site["type"] in _LISTED]
-            return log_terms(trace), {site.name: trace[site.name]["value"] for site in sites}
-
+    def _fingerprinted(self) -> Program:
+        """The program of a plain function, traced afresh to learn its sites and what it computes today."""
         with TRACE_LOCK:
-            jaxpr = jax.make_jaxpr(run)(self)
-        function = self.function
-        if isinstance(function, _Function):
-            digest = hashlib.sha256(str(jaxpr).encode())
-            for constant in jaxpr.consts:
-                digest.update(np.asarray(constant).tobytes())
-            function = _Function(function.function, function.constants, id(function.function), digest.hexdigest())
-        return Program(function, self.data, tuple(sites))
+            jaxpr, (listing, _) = jax.make_jaxpr(lambda program: _survey(program), return_shape=True)(self)
+        digest = hashlib.sha256(str(jaxpr).encode())
+        for constant in jaxpr.consts:
+            digest.update(np.asarray(constant).tobytes())
+        function = dataclasses.replace(self.function, identity=id(self.function.function), digest=digest.hexdigest())
+        return Program(function, self.data, listing.sites)
+
+
+def _survey(program: Program) -> tuple[Program, Any]:
+    """An empty program that carries the list of sites, and everything that the function computes."""
+    trace = program.trace({})
+    sites = tuple(_describe(site) for site in trace.values() if site["type"] in _LISTED)
+    return Program(None, {}, sites), (log_terms(trace), [trace[site.name]["value"] for site in sites])
+
+
+_cached_survey = compiled()(_survey)
 
 
 @compiled()

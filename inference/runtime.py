@@ -48,9 +48,19 @@ def compiled(*static: str) -> Callable[[Function], Function]:
     return decorate
 
 
+def shapes_of(function: Any, *args: Any) -> Any:
+    """The shapes that a `compiled` function returns. The trace is cached, and nothing is compiled."""
+    return function.eval_shape(*args)
+
+
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is abstract, so that its value cannot be read."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def numpy_for(*trees: Any) -> Any:
+    """NumPy where the values are known, since each new JAX operation would be compiled; else JAX."""
+    return jax.numpy if is_traced(*trees) else np
 
 
 def widen(tree: Any) -> Any:

@@ -5,3 +5,4 @@ from .diagnostics import summary
 from .inference.runtime import NeuropyroWarning
 from .results import Fit
 from .verbs import fit, sample, simulate
+from .sorting import Sorting, sort, sort_waveforms

@@ -53,7 +53,9 @@ class Clusters:
     def distances(self, events: Array) -> Array:
         """Squared Mahalanobis distances δ (K, N) of events (N, D)."""
         whitener, _ = self.whiteners()
-        return jnp.sum((whitener @ (events.T - self.center[..., None])) ** 2, axis=1)
+        origin = jax.lax.stop_gradient(self.center[0])  # so that a large offset cancels before the product
+        whitened = (whitener.reshape(-1, len(origin)) @ (events - origin).T).reshape(*self.center.shape, -1)
+        return jnp.sum((whitened - whitener @ (self.center - origin)[..., None]) ** 2, axis=1)
 
     def log_densities(self, distances: Array, log_det: Array) -> Array:
         """The units' log densities at squared distances δ. `log_det` broadcasts against them."""

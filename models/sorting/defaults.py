@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from scipy import special
 
-from ...inference.runtime import Values, is_traced
+from ...inference.runtime import Values, numpy_for
 
 if TYPE_CHECKING:
     from .mixture import MixtureSorter
@@ -43,7 +42,7 @@ def missing_fields(model: MixtureSorter, features: Any) -> Values:
     wanted = [name for name in IN_WORDS if getattr(model, name) is None and model._uses(name)]
     fields: Values = {}
     if {"center", "cov", "bounds"} & set(wanted):
-        xp, scales = _numpy_for(features), data_scales(features)
+        xp, scales = numpy_for(features), data_scales(features)
         margin = xp.sqrt(scales.local_variance)
         fields["center"] = dist.Normal(scales.mean, 2 * xp.sqrt(scales.variance))
         fields["bounds"] = xp.stack([scales.low - margin, scales.high + margin])
@@ -65,13 +64,13 @@ def covariance_prior(variance: Any, covariance: str) -> dist.Distribution:
     """The conjugate prior with mean diag(`variance`) and the fewest whole degrees of freedom."""
     if covariance == "diagonal":
         return dist.InverseGamma(1.5, variance / 2)
-    xp = _numpy_for(variance)
+    xp = numpy_for(variance)
     return dist.InverseWishart(len(variance) + 2.0, scale_tril=xp.diag(xp.sqrt(variance)))
 
 
 def data_scales(features: Any) -> Scales:
     """Measure the data. A feature that is constant or unobserved gets variance 1."""
-    xp = _numpy_for(features)
+    xp = numpy_for(features)
     features = xp.asarray(features, dtype=float)
     seen = ~xp.isnan(features).any(axis=1, keepdims=True)
     count = seen.sum()
@@ -90,7 +89,7 @@ def _local_share(events: Any) -> Any:
     The total variance would make a poor prior, since it grows with the distance between clusters.
     The result is corrected for having chosen near pairs, so that one normal cluster gives about 1.
     """
-    xp, size = _numpy_for(events), events.shape[1]
+    xp, size = numpy_for(events), events.shape[1]
     first, second = np.triu_indices(len(events), 1)
     squares = xp.nan_to_num((events[first] - events[second]) ** 2)
     distance = xp.where(squares.any(axis=1), squares.sum(axis=1), np.inf)  # repeats say nothing of scale
@@ -99,8 +98,3 @@ def _local_share(events: Any) -> Any:
     share = squares.sum(axis=0, where=near[:, None]) / (2 * xp.maximum(near.sum(), 1))
     selection = special.gammainc(size / 2 + 1, special.gammaincinv(size / 2, _NEAR)) / _NEAR
     return xp.where(share > 0, xp.minimum(share / selection, 1.0), 1.0)
-
-
-def _numpy_for(array: Any) -> Any:
-    """NumPy where the values are known, since each new JAX operation would be compiled."""
-    return jnp if is_traced(array) else np

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import digamma, gammaln, xlogy
 
@@ -24,8 +25,6 @@ if TYPE_CHECKING:
 
 _CHUNK_ENTRIES = 400_000  # of Φ at a time: large enough for threaded products, small enough to stay in cache
 _DF_RANGE = (0.01, 1e6)
-
-_origin_of = jax.jit(origin_of)
 
 
 class Stats(NamedTuple):
@@ -48,8 +47,7 @@ class MixtureSteps(Steps):
     @classmethod
     def of(cls, program: Program, use_prior: bool, toll: float = 0.0) -> MixtureSteps:
         """The steps of a program whose function is a resolved `MixtureSorter`."""
-        features = program.data["features"]
-        return cls(program, use_prior, _origin_of(features[:: max(len(features) // 256, 1)]), toll)
+        return cls(program, use_prior, origin_of(program.data["features"]), np.float64(toll))
 
     @property
     def model(self) -> MixtureSorter:

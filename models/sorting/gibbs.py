@@ -1,4 +1,4 @@
-"""Gibbs blocks for the mixture sorter, at any inverse temperature β, in O(NK) a sweep."""
+"""The Gibbs sweep of the mixture sorter, at any inverse temperature β, in O(NK) a sweep."""
 
 from __future__ import annotations
 
@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from ...inference import Block, draws
 from ...inference.program import temper
@@ -23,15 +22,9 @@ if TYPE_CHECKING:
 
 
 def blocks(model: MixtureSorter, features: Array, beta: Any) -> list[Block]:
-    """The blocks that are valid for the model's priors."""
-    events, exact = _Events(model, features, beta), conjugate.conjugate_sites(model)
-    candidates = [
-        Block(("label",), events.draw_labels),
-        Block(tuple(name for name in conjugate.WEIGHT_SITES if name in exact), events.draw_weights),
-        Block(("df",) if "df" in exact else (), events.draw_df),
-        Block(tuple(name for name in ("center", "cov") if name in exact), events.draw_shapes),
-    ]
-    return [block for block in candidates if block.sites]
+    """One block: the labels, then every site whose prior allows it, all from one table of distances."""
+    events = _Events(model, features, beta)
+    return [Block(("label", *events.exact), events.draw)]
 
 
 def pointwise(model: MixtureSorter, features: Array) -> Callable[[Values], Values]:
@@ -39,13 +32,14 @@ def pointwise(model: MixtureSorter, features: Array) -> Callable[[Values], Value
     events = _Events(model, features, 1.0)
 
     def log_likelihood(values: Values) -> Values:
-        return {"features": jnp.where(events.present, jax.nn.logsumexp(events.log_joint(values), axis=0), jnp.nan)}
+        joint, _ = events.log_joint(*at(model, values, events.size))
+        return {"features": jnp.where(events.present, jax.nn.logsumexp(joint, axis=0), jnp.nan)}
 
     return log_likelihood
 
 
 class _Events:
-    """The data in the form that every block needs, computed once for many sweeps."""
+    """The data in the form that the updates need, computed once for many sweeps."""
 
     def __init__(self, model: MixtureSorter, features: Array, beta: Any) -> None:
         self.model, self.beta, self.size = model, beta, features.shape[1]
@@ -54,36 +48,38 @@ class _Events:
         self.products, self.present = self.basis.expand(features)
         self.background = background_log_densities(features, model.bounds, model.noise)
 
-    def log_joint(self, values: Values) -> Array:
-        """log wₖ + β log fₖ(xₙ), (components, N)."""
-        clusters, weights = at(self.model, values, self.size)
-        densities = jnp.concatenate([clusters.log_densities(*self.distances(clusters)), self.background])
-        return jnp.log(weights)[:, None] + temper(jnp.where(self.present, densities, 0.0), self.beta)
-
-    def distances(self, clusters: Clusters) -> tuple[Array, Array]:
+    def log_joint(self, clusters: Clusters, weights: Array) -> tuple[Array, Array]:
+        """log wₖ + β log fₖ(xₙ), (components, N); and the squared distances (K, N)."""
         coefficients, log_det = self.basis.coefficients(clusters)
-        return jnp.maximum(coefficients @ self.products, 0.0), log_det
+        distances = jnp.maximum(coefficients @ self.products, 0.0)
+        densities = jnp.concatenate([clusters.log_densities(distances, log_det), self.background])
+        return jnp.log(weights)[:, None] + temper(jnp.where(self.present, densities, 0.0), self.beta), distances
 
-    def draw_labels(self, key: Array, values: Values) -> Values:
-        return {"label": draws.categorical(key, self.log_joint(values))}
+    def draw(self, key: Array, values: Values) -> Values:
+        label_key, weight_key, df_key, *shape_keys = jax.random.split(key, 7)
+        clusters, weights = at(self.model, values, self.size)
+        joint, distances = self.log_joint(clusters, weights)
+        label = draws.categorical(label_key, joint)
+        member = jnp.arange(len(weights))[:, None] == label
+        new = {"label": label} | self.draw_weights(weight_key, member.sum(axis=1, dtype=float))
+        member, distances = self.present & member[: len(distances)], pick(distances, label)
+        if "df" in self.exact:
+            new["df"] = self.draw_df(df_key, clusters, distances, self.present & (label < len(member)))
+            clusters = dataclasses.replace(clusters, df=new["df"])
+        return new | self.draw_shapes(shape_keys, clusters, distances, member)
 
-    def draw_weights(self, key: Array, values: Values) -> Values:
+    def draw_weights(self, key: Array, counts: Array) -> Values:
         """Dirichlet and beta draws, all from one set of gamma draws."""
-        n_components = len(at(self.model, values, self.size)[1])
-        counts = jnp.sum(jnp.arange(n_components)[:, None] == values["label"], axis=1, dtype=float)
         masses = {
             name: conjugate.concentration(getattr(self.model, name)) + conjugate.weight_counts(self.model, name, counts)
             for name in conjugate.WEIGHT_SITES
             if name in self.exact
         }
-        shares = dict(zip(masses, draws.dirichlets(key, list(masses.values())), strict=True))
+        shares = dict(zip(masses, draws.dirichlets(key, list(masses.values())) if masses else [], strict=True))
         return {name: share if name == "proportion" else share[0] for name, share in shares.items()}
 
-    def draw_df(self, key: Array, values: Values) -> Values:
+    def draw_df(self, key: Array, clusters: Clusters, distances: Array, in_unit: Array) -> Array:
         """A slice step on log df, with the scales summed out: given them, df could hardly move."""
-        clusters, _ = at(self.model, values, self.size)
-        in_unit = self.present & (values["label"] < len(clusters.center))
-        distances = pick(self.distances(clusters)[0], values["label"])
 
         def log_density(log_df: Array) -> Array:
             df = jnp.exp(log_df)
@@ -91,20 +87,17 @@ class _Events:
             prior = conjugate.supported_log_prob(self.model.df, df) + log_df
             return prior + self.beta * jnp.where(in_unit, densities, 0.0).sum()
 
-        return {"df": jnp.exp(draws.slice_step(key, log_density, jnp.log(values["df"]), width=2.0))}
+        return jnp.exp(draws.slice_step(key, log_density, jnp.log(clusters.df), width=2.0))
 
-    def draw_shapes(self, key: Array, values: Values) -> Values:
-        """Draw the Student scales, then the centers, then the covariances, and forget the scales.
+    def draw_shapes(self, keys: list[Array], clusters: Clusters, distances: Array, member: Array) -> Values:
+        """Draw the Student scales, move the centers and then the covariances, and forget the scales.
 
         (df + δ)^(−β(df + D)/2) is the integral over a scale u ~ Gamma(β(df + D)/2, (df + δ)/2), and given
         u an event counts as a normal one with weight u.
         """
-        scale_key, stretch_key, center_key, cov_key = jax.random.split(key, 4)
-        clusters, _ = at(self.model, values, self.size)
-        member = self.present & (jnp.arange(len(clusters.center))[:, None] == values["label"])
+        scale_key, stretch_key, center_key, cov_key = keys
         counts, weights = self.beta * member.sum(axis=1, dtype=float), self.beta
         if (df := clusters.df) is not None:
-            distances = pick(self.distances(clusters)[0], values["label"])
             weights = draws.gamma(scale_key, self.beta * (df + self.size) / 2, distances.shape) * 2 / (df + distances)
         moments = self.basis.moments(jnp.where(member, weights, 0.0) @ self.products.T)
         new = {}
@@ -112,19 +105,18 @@ class _Events:
             clusters, moments = self.stretch(stretch_key, clusters, moments, counts)
         if "center" in self.exact:
             precision, shift = conjugate.center_law(self.model.center, clusters, moments, self.basis.origin)
-            root = jnp.linalg.cholesky(precision)
-            whitened = solve_triangular(root, shift[..., None], lower=True)
-            whitened += jax.random.normal(center_key, whitened.shape)
-            new["center"] = self.basis.origin + solve_triangular(root, whitened, lower=True, trans=1)[..., 0]
+            offset = draws.overrelax_normal(center_key, clusters.center - self.basis.origin, precision, shift)
+            new["center"] = self.basis.origin + offset
         if "cov" in self.exact:
             shape = clusters.cov.shape
             scatter = moments.scatter(new.get("center", clusters.center) - self.basis.origin)
             count, spread = conjugate.like_cov(scatter, counts, shape)
             prior_df, prior_scale = conjugate.covariance_prior_terms(self.model.cov, shape)
+            total_df, scale = prior_df + count, prior_scale + spread
             if len(shape) == 3:
-                new["cov"] = draws.inverse_wishart(cov_key, prior_df + count, prior_scale + spread)
+                new["cov"] = draws.overrelax_inverse_wishart(cov_key, clusters.cov, total_df, scale)
             else:
-                new["cov"] = (prior_scale + spread) / (2 * draws.gamma(cov_key, (prior_df + count) / 2))
+                new["cov"] = scale / (2 * draws.overrelax_gamma(cov_key, scale / (2 * clusters.cov), total_df / 2))
         return new
 
     def stretch(self, key: Array, clusters: Clusters, moments: Moments, counts: Array) -> tuple[Clusters, Moments]:
@@ -147,8 +139,8 @@ class _Events:
         def log_weight(t: Any) -> Array:
             return a * t - b * jnp.exp(t) - g * jnp.exp(-t) + 0.5 * curvature * (t - mode) ** 2
 
-        uniform = jax.random.uniform(key, (2, len(a)), minval=1e-300)
-        proposal = mode + jax.scipy.special.ndtri(uniform[0]) / jnp.sqrt(curvature)
-        factor = jnp.where(jnp.log(uniform[1]) < log_weight(proposal) - log_weight(0.0), jnp.exp(proposal), 1.0)
+        noise, first, second = jax.random.normal(key, (3, len(a)))
+        proposal, log_uniform = mode + noise / jnp.sqrt(curvature), -(first**2 + second**2) / 2
+        factor = jnp.where(log_uniform < log_weight(proposal) - log_weight(0.0), jnp.exp(proposal), 1.0)
         cov, moments = jax.tree.map(lambda x: x * factor.reshape(-1, *[1] * (x.ndim - 1)), (clusters.cov, moments))
         return dataclasses.replace(clusters, cov=cov), moments

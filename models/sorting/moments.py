@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...inference.runtime import numpy_for
 from .clusters import Clusters
 
 
@@ -65,4 +66,6 @@ class Basis(NamedTuple):
 
 def origin_of(features: Any) -> Array:
     """A point among the events: the median of a few hundred of them."""
-    return jnp.nan_to_num(jnp.nanmedian(features[:: max(len(features) // 256, 1)], axis=0))
+    xp, rows = numpy_for(features), features[:: max(len(features) // 256, 1)]
+    middle = (xp.sum(~xp.isnan(rows), axis=0) // 2)[None]
+    return xp.nan_to_num(xp.take_along_axis(xp.sort(rows, axis=0), middle, axis=0)[0])  # NaN sorts last

@@ -72,7 +72,7 @@ class MixtureComponents(Components):
         if (capacity, toll) not in self._steps:
             data = {"features": self.events if self.n_points else np.full((1, self.n_features), np.nan)}
             program = Program.bind(self.model._with(n_units=capacity).resolve(data), data)
-            self._steps[capacity, toll] = jax.device_put(MixtureSteps.of(program, True, np.float64(toll)))
+            self._steps[capacity, toll] = jax.device_put(MixtureSteps.of(program, True, toll))
         return self._steps[capacity, toll]
 
     def seeded(self, size: int, rng: np.random.Generator) -> Values:

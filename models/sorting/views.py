@@ -5,11 +5,12 @@ from __future__ import annotations
 import itertools
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
 from ...inference import Program
-from ...inference.estimate import latents
 from ...inference.runtime import Values, compiled, float64, to_numpy, widen
 from .. import panels as kinds
 from ..fields import real_array
@@ -34,15 +35,30 @@ class QuantileCheck(NamedTuple):
     pvalue: float
 
 
-@float64()
 def label_probabilities(model: MixtureSorter, params: Values, features: Any) -> np.ndarray:
     """See `MixtureSorter.label_probabilities`."""
+    return mean_label_probabilities(model, {name: np.asarray(value)[None] for name, value in params.items()}, features)
+
+
+@float64()
+def mean_label_probabilities(model: MixtureSorter, draws: Values, features: Any) -> np.ndarray:
+    """The label probabilities of any events, averaged over draws (draw, ...) of the continuous sites."""
     data = {"features": real_array("features", features)}
-    centers = np.shape(params.get("center", model.center))
-    if data["features"].ndim != 2 or data["features"].shape[1:] != (centers[-1:] or data["features"].shape[1:]):
-        raise ValueError(f"features has shape {data['features'].shape}, but the centers have {centers}.")
+    found, centers = data["features"].shape, np.shape(draws.get("center", model.center))
+    if len(found) != 2 or centers[-1:] not in ((), found[1:]):
+        raise ValueError(f"features has shape {found}, but must be (events, features) for centers of {centers[-1:]}.")
     steps = MixtureSteps.of(Program.bind(model.resolve(data), data), use_prior=True)
-    return latents(steps, widen({name: params[name] for name in steps.sites}))["label"]
+    count = max((len(value) for value in draws.values()), default=1)
+    return to_numpy(_mean_probabilities(steps, widen({name: draws[name] for name in steps.sites}), count))
+
+
+@compiled()
+def _mean_probabilities(steps: MixtureSteps, draws: Values, count: int) -> Any:
+    def at_draw(index: Any) -> Any:
+        return steps.latents({name: value[index] for name, value in draws.items()})["label"]
+
+    zeros = jnp.zeros(jax.eval_shape(at_draw, 0).shape)
+    return jax.lax.fori_loop(0, count, lambda index, total: total + at_draw(index), zeros) / count
 
 
 def hard_labels(probabilities: np.ndarray, n_units: int) -> np.ndarray:

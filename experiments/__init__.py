@@ -1,0 +1,1 @@
+"""Reproduced results and benchmarks: `python -m experiments NAME [--quick]`."""

@@ -1,0 +1,82 @@
+"""What `sort` returns."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+REFRACTORY = 1.5e-3
+"""Seconds. Two spikes of one neuron are not expected closer than this."""
+
+
+@dataclasses.dataclass(eq=False, repr=False)
+class Sorting:
+    """N events assigned to K units, numbered from the largest template down.
+
+    Attributes:
+        times: (N) seconds. None for snippets given without times.
+        labels: (N) the most probable unit, or −1 for none.
+        probabilities: (N, K + 1) posterior probabilities. The last column is for no unit.
+        templates: (K, samples, channels), each unit's median waveform, in the input's units and channels.
+        quality: One row for each unit; see `unit_quality`.
+        amplitudes: (N, channels), each event's signed peak on each channel, in the input's units.
+        features: (N, D), what the mixture saw.
+        noise: (channels), the noise sd in the input's units.
+        dropped_channels: Why each unused channel was dropped, by its original number.
+        sign: The sign of the peak that marks a spike.
+        rate: Samples a second, if known.
+        posterior: The mixture's draws, in ArviZ's container. None if there were too few events for a unit.
+    """
+
+    times: np.ndarray | None
+    labels: np.ndarray
+    probabilities: np.ndarray
+    templates: np.ndarray
+    quality: pd.DataFrame
+    amplitudes: np.ndarray
+    features: np.ndarray
+    noise: np.ndarray
+    dropped_channels: dict[int, str]
+    sign: str
+    rate: float | None
+    posterior: Any
+
+    @property
+    def n_units(self) -> int:
+        """K."""
+        return len(self.templates)
+
+    def spikes(self) -> pd.DataFrame:
+        """One row for each event: its time, its unit and the probability of that label."""
+        columns = {"unit": self.labels, "probability": self.probabilities[np.arange(len(self.labels)), self.labels]}
+        return pd.DataFrame(columns if self.times is None else {"time": self.times} | columns)
+
+    def __repr__(self) -> str:
+        title = f"Sorting of {len(self.labels)} events into {self.n_units} units, {np.sum(self.labels < 0)} in none"
+        return f"{title}\n{self.quality.round(2).to_string()}" if self.n_units else title
+
+
+def unit_quality(
+    labels: np.ndarray, probabilities: np.ndarray, snr: np.ndarray, times: np.ndarray | None, duration: float | None
+) -> pd.DataFrame:
+    """A table indexed by unit.
+
+    `n_spikes`; `rate` in hertz; `snr`, the template's peak over the noise sd on its best channel;
+    `refractory_violations`, the intervals shorter than `REFRACTORY`; `false_positives`, the expected number
+    of the unit's spikes that are not its own; and `false_negatives`, of its own that went elsewhere. The
+    last two trust the model, and know nothing of spikes that were never detected. Without times there
+    is no rate and no count of violations.
+    """
+    member = labels[:, None] == np.arange(len(snr))
+    belief = probabilities[:, : len(snr)]
+    columns = {"n_spikes": member.sum(axis=0)}
+    if duration:
+        columns["rate"] = columns["n_spikes"] / duration
+    columns["snr"] = snr
+    if times is not None:
+        violations = [np.sum(np.diff(np.sort(times[spikes])) < REFRACTORY) for spikes in member.T]
+        columns["refractory_violations"] = np.array(violations, int)
+    columns["false_positives"] = np.sum(np.maximum(1 - belief, 0) * member, axis=0)
+    columns["false_negatives"] = np.sum(belief * ~member, axis=0)
+    return pd.DataFrame(columns, index=pd.Index(np.arange(len(snr)), name="unit"))
