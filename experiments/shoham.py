@@ -9,11 +9,12 @@ from .measure import show
 from .simulations import shoham_mixture
 
 SETTINGS = [
+    ("cascade", "likelihood-ratio"),
     ("cascade", "cheeseman-stutz"),
     ("cascade", "bic"),
     ("cascade", "laplace"),
     ("cascade", "heldout"),
-    ("elimination", "cheeseman-stutz"),
+    ("elimination", "likelihood-ratio"),
     ("elimination", "bic"),
 ]
 

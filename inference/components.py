@@ -80,6 +80,10 @@ class Components(abc.ABC):
     def complete_occam_factor(self, at: Climb) -> float:
         """log p(θ) − log p(θ | data, expected labels), at the estimate θ."""
 
+    def informed(self, at: Climb) -> Components | None:
+        """The model under a prior learnt from the components so far, for a second look; or None."""
+        return None
+
     def count(self, params: Values) -> int:
         """How many components `params` has."""
         return len(params[self.weight_site])

@@ -10,6 +10,7 @@ from .em import Climb, climb
 from .program import Program
 from .relaxation import relax_steps
 from .runtime import Values, compiled, to_numpy
+from .scores import SCORES
 from .search import Move, search
 from .start import no_finite_start, random_start
 from .steps import ProgramSteps, Steps
@@ -34,7 +35,7 @@ def estimate(
     use_prior: bool = True,
     relax: str | None = "auto",
     selection: str = "cascade",
-    score: str = "cheeseman-stutz",
+    score: str = SCORES[0],
     start: Values | None = None,
     seed: int = 0,
     max_iter: int = 1000,

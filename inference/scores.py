@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from scipy import stats
 
 from .components import Components
 from .em import Climb
@@ -11,7 +12,12 @@ from .information import laplace_log_evidence
 
 Score = Callable[[Climb], float]
 
-SCORES = ("cheeseman-stutz", "bic", "laplace", "heldout")
+SCORES = ("likelihood-ratio", "cheeseman-stutz", "bic", "laplace", "heldout")
+"""The first is the default."""
+
+_LEVEL = 1e-4
+"""The nominal level at which a component must be significant. It is this small because the search tries
+many, and because χ² is only an approximation for mixtures."""
 
 
 def build_score(name: str, family: Components, rng: np.random.Generator) -> tuple[Components, Score]:
@@ -19,9 +25,13 @@ def build_score(name: str, family: Components, rng: np.random.Generator) -> tupl
 
     The evidence approximations add log K!, since K components have that many equivalent modes.
     """
+    price = stats.chi2.isf(_LEVEL, family.n_free() + 1) / 2
 
     def modes(at: Climb) -> float:
         return math.lgamma(family.count(at.params) + 1)
+
+    def likelihood_ratio(at: Climb) -> float:
+        return at.log_likelihood - family.count(at.params) * price
 
     def bic(at: Climb) -> float:
         n_parameters = family.count(at.params) * (family.n_free() + 1)
@@ -36,4 +46,5 @@ def build_score(name: str, family: Components, rng: np.random.Generator) -> tupl
     if name == "heldout":
         training, test = family.divided(rng)
         return training, lambda at: test.converge(at.params, max_iter=1).log_likelihood
-    return family, {"bic": bic, "cheeseman-stutz": cheeseman_stutz, "laplace": laplace}[name]
+    scores = {"likelihood-ratio": likelihood_ratio, "cheeseman-stutz": cheeseman_stutz, "bic": bic, "laplace": laplace}
+    return family, scores[name]

@@ -35,27 +35,28 @@ def search(
     `relax=None` is plain EM from one start, and "rem1" and "rem2" are Sahani's algorithms. "auto"
     relaxes where that is exact, and then tries splits, births and removals at β = 1.
     """
-    rng = np.random.default_rng(seed)
     if family.size is not None and (relax is None or not family.needs_search):
-        return family.seeded(family.size, rng)
+        return family.seeded(family.size, np.random.default_rng(seed))
     if family.size is None and relax == "rem1":
         raise ValueError("relax='rem1' cannot change the number of components. Give the number, or use 'rem2'.")
-    searcher = _Searcher(family, score if family.size is None else "bic", rng, on_move)
+    searcher = _Searcher(family, score if family.size is None else "bic", seed, on_move)
     if family.size is None and selection == "elimination":
         return searcher.eliminate().params
     at = searcher.relax(relax)
     if family.size is None:
-        return searcher.cascade(at).params
+        at = searcher.cascade(at)
+        if (informed := family.informed(at)) is not None:
+            searcher = _Searcher(informed, score, seed, on_move)
+            at = searcher.cascade(searcher.family.converge(at.params), prune=False)
+        return at.params
     at = searcher.fill(at, family.size)
     return (searcher.exchange(at) if relax == "auto" else at).params
 
 
 class _Searcher:
-    def __init__(
-        self, family: Components, score: str, rng: np.random.Generator, on_move: Callable[[Move], Any]
-    ) -> None:
-        self.family, self.score = build_score(score, family, rng)
-        self.rng, self.on_move = rng, on_move
+    def __init__(self, family: Components, score: str, seed: int, on_move: Callable[[Move], Any]) -> None:
+        self.rng, self.on_move = np.random.default_rng(seed), on_move
+        self.family, self.score = build_score(score, family, self.rng)
 
     def relax(self, method: str | None) -> Climb:
         """The fit that relaxation leads to; without relaxation, one component."""
@@ -75,11 +76,11 @@ class _Searcher:
             at = rem2(relaxed, family.size or family.max_size, price, self.rng, on_transition)
         return self.note("start", family.converge(family.released(at.params)))
 
-    def cascade(self, at: Climb) -> Climb:
-        """Take any shadow, larger or smaller by one, that scores better, until there is none."""
+    def cascade(self, at: Climb, prune: bool = True) -> Climb:
+        """Take any shadow, larger by one or with `prune` smaller, that scores better, until there is none."""
         best = self.score(at)
         while True:
-            for move, shadow in self.shadows(at):
+            for move, shadow in self.shadows(at, prune):
                 # By chance alone a component gains about half a nat per parameter: less needs no score.
                 weak = move != "removal" and shadow.log_likelihood < at.log_likelihood + self.family.n_free() / 2
                 if not weak and (score := self.score(shadow)) > best + _MARGIN:
@@ -88,10 +89,10 @@ class _Searcher:
             else:
                 return at
 
-    def shadows(self, at: Climb) -> Iterator[tuple[str, Climb]]:
+    def shadows(self, at: Climb, prune: bool) -> Iterator[tuple[str, Climb]]:
         if self.family.count(at.params) < self.family.max_size:
             yield from self.larger(at)
-        for shadow in self.smaller(at):
+        for shadow in self.smaller(at) if prune else ():
             yield "removal", shadow
 
     def larger(self, at: Climb) -> Iterator[tuple[str, Climb]]:

@@ -1,8 +1,44 @@
-"""The Bayesian model zoo for neural data."""
+"""The Bayesian model zoo for neural data.
 
-from . import inference, models
+>>> import numpy as np
+>>> import neuropyro
+>>> from neuropyro.models import MixtureSorter
+>>> model = MixtureSorter(2, family="normal", covariance="identity", outliers=False)
+>>> truth = {"center": [[-3.0], [3.0]], "proportion": [0.5, 0.5]}
+>>> events = neuropyro.simulate(model, {"features": np.full((400, 1), np.nan)}, params=truth)
+>>> fit = neuropyro.fit(model, {"features": events["features"]}, progress=False)
+>>> fit.params["center"].round().ravel()
+array([-3.,  3.])
+"""
+
+import importlib.metadata
+
+from . import datasets, inference, io, models
 from .diagnostics import summary
 from .inference.runtime import NeuropyroWarning
+from .plotting import plot
 from .results import Fit
-from .verbs import fit, sample, simulate
 from .sorting import Sorting, sort, sort_waveforms
+from .storage import load, save
+from .verbs import fit, sample, simulate
+
+__version__ = importlib.metadata.version("neuropyro")
+
+__all__ = [
+    "Fit",
+    "NeuropyroWarning",
+    "Sorting",
+    "datasets",
+    "fit",
+    "inference",
+    "io",
+    "load",
+    "models",
+    "plot",
+    "sample",
+    "save",
+    "simulate",
+    "sort",
+    "sort_waveforms",
+    "summary",
+]

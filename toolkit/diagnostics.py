@@ -13,6 +13,7 @@ from numpyro.diagnostics import split_gelman_rubin
 from .containers import arviz, from_groups, to_groups
 from .inference.runtime import NeuropyroWarning
 from .inference.unconstrained import wrap
+from .posterior import variable_name
 
 _MANY = 200  # elements above which a discrete site is left out of the default summary
 _SUSPECTS = 3  # elements of each site, by each quick test, that get ArviZ's full diagnostics
@@ -65,7 +66,7 @@ def warn_if_doubtful(
         problems.append(f"{share:.0%} of draws reached the largest tree. Try dense_mass=True, or a larger max_tree_depth.")
     if n_draws < 8:
         problems.append(f"{n_draws} draws a chain are too few to diagnose. Take more draws.")
-    elif rows := [row for name in sites for row in _worst_elements(groups["posterior"][name])]:
+    elif rows := [row for name in sites for row in _worst_elements(groups["posterior"][variable_name(name)])]:
         name, rhat, _ = max(rows, key=lambda row: row[1])
         if rhat > max_rhat:
             problems.append(
@@ -91,7 +92,7 @@ def _worst_elements(site: xr.DataArray) -> Iterator[tuple[str, float, float]]:
         suspects = np.unique([np.argsort(test)[-_SUSPECTS:] for test in tests])
         for index in suspects:
             element = draws[:, :, index]
-            # One chain is compared with itself, in quarters.
+            # One chain is compared with itself, in halves.
             chains = element if len(element) > 1 else element[0, : element.size // 2 * 2].reshape(2, -1)
             position = ", ".join(map(str, np.unravel_index(moving[index], site.shape[2:])))
             rhat, ess = float(arviz().rhat(chains)), float(arviz().ess(element))

@@ -27,15 +27,20 @@ def axis_names(model: Any, program: Program | None = None) -> dict[str, tuple[st
     return plates | dict(model.dims if isinstance(model, Model) else {})
 
 
+def variable_name(site: str) -> str:
+    """A site's name in a container, where the slash of `handlers.scope` would mean a group."""
+    return site.replace("/", ".")
+
+
 def dataset(
     arrays: Values, dims: Mapping[str, tuple[str | None, ...]], leading: tuple[str, ...] = ()
 ) -> xr.Dataset:
     """Arrays with named and numbered axes. An axis with no name is `<site>_dim_<i>`, as in ArviZ."""
     variables = {}
     for name, array in arrays.items():
-        declared = dict(enumerate(dims.get(name, ())))
+        declared, name = dict(enumerate(dims.get(name, ()))), variable_name(name)
         axes = [declared.get(axis) for axis in range(np.ndim(array) - len(leading))]
-        named = [a if a and a not in {*arrays, *_SAMPLE_DIMS} else f"{name}_dim_{i}" for i, a in enumerate(axes)]
+        named = [variable_name(a) if a and a not in {*arrays, *_SAMPLE_DIMS} else f"{name}_dim_{i}" for i, a in enumerate(axes)]
         variables[name] = ((*leading, *named), np.asarray(array))
     result = xr.Dataset(variables)
     return result.assign_coords({dim: np.arange(size) for dim, size in result.sizes.items()})
@@ -56,8 +61,8 @@ def to_container(model: Any, program: Program, draws: Draws, settings: Mapping[s
     dims = axis_names(model, program)
     posterior = dataset(draws.posterior, dims, _SAMPLE_DIMS)
     for site in program.sites:
-        if site.circular and site.name in posterior:
-            posterior[site.name].attrs["circular"] = 1
+        if site.circular and site.kind == "latent":
+            posterior[variable_name(site.name)].attrs["circular"] = 1
     posterior.attrs = provenance(model) | {
         name: json.dumps(value) if isinstance(value, Mapping) else value for name, value in settings.items()
     }

@@ -121,7 +121,7 @@ def fit(
     method: str = "map",
     relax: str | None = "auto",
     selection: str = "cascade",
-    score: str = "cheeseman-stutz",
+    score: str = "likelihood-ratio",
     init: Mapping[str, Any] | None = None,
     seed: int = 0,
     max_iter: int = 2000,
@@ -137,7 +137,7 @@ def fit(
         relax: How to escape poor optima: "rem1" or "rem2" (Relaxation EM), None for plain EM from one
             start, or "auto" for whatever suits the model.
         selection: How a size left as None is searched for: "cascade" or "elimination".
-        score: What compares sizes: "cheeseman-stutz", "bic", "laplace" or "heldout".
+        score: What compares sizes: "likelihood-ratio", "cheeseman-stutz", "bic", "laplace" or "heldout".
         init: Where to start, by site. It replaces the search.
         seed: It fixes the starts.
         max_iter: The most iterations of the last climb.

@@ -38,8 +38,12 @@ class Scales(NamedTuple):
 
 
 def missing_fields(model: MixtureSorter, features: Any) -> Values:
-    """The default of each field that is None. That of `proportion` waits for `n_units`."""
+    """The default of each field that is None. Those of `proportion` and `cov` wait for `n_units`.
+
+    That tells the search for the number of units that it is free to learn a prior on `cov`.
+    """
     wanted = [name for name in IN_WORDS if getattr(model, name) is None and model._uses(name)]
+    wanted = [name for name in wanted if model.n_units or name not in ("proportion", "cov")]
     fields: Values = {}
     if {"center", "cov", "bounds"} & set(wanted):
         xp, scales = numpy_for(features), data_scales(features)
@@ -48,8 +52,8 @@ def missing_fields(model: MixtureSorter, features: Any) -> Values:
         fields["bounds"] = xp.stack([scales.low - margin, scales.high + margin])
         if "cov" in wanted:
             fields["cov"] = covariance_prior(scales.local_variance, model.covariance)
-    if "proportion" in wanted and model.n_units:
-        fields["proportion"] = dist.Dirichlet(np.ones(model.n_units))
+    if "proportion" in wanted:
+        fields["proportion"] = dist.Dirichlet(np.ones(model.n_units or 1))
     if "df" in wanted:
         # Below 1, a cluster of repeated points could have an unbounded density.
         shift = dist.transforms.AffineTransform(1.0, 1.0, dist.constraints.positive)
@@ -66,6 +70,30 @@ def covariance_prior(variance: Any, covariance: str) -> dist.Distribution:
         return dist.InverseGamma(1.5, variance / 2)
     xp = numpy_for(variance)
     return dist.InverseWishart(len(variance) + 2.0, scale_tril=xp.diag(xp.sqrt(variance)))
+
+
+def learnt_covariance_prior(counts: np.ndarray, scatters: np.ndarray, covariance: str) -> dist.Distribution:
+    """The conjugate prior under which units with these counts (K) and scatter matrices (K, D, D) are likeliest.
+
+    Units that share their noise have like covariances, and then two that have merged stand out. The
+    degrees of freedom are kept to 4(D + 1) at most, since a few units cannot show that more are right.
+    """
+    if covariance == "diagonal":  # D inverse Wisharts of size 1, with one ν
+        scatters = np.diagonal(scatters, axis1=1, axis2=2)[..., None, None]
+    size, counts = scatters.shape[-1], counts.reshape(-1, *[1] * (scatters.ndim - 3))
+
+    def fitted(df: float) -> tuple[float, float, np.ndarray]:
+        scale, total = df * scatters.sum(axis=0) / counts.sum(), df + counts
+        for _ in range(30):
+            scale = df * np.linalg.inv(np.mean(total[..., None, None] * np.linalg.inv(scale + scatters), axis=0))
+        evidence = special.multigammaln(total / 2, size) - special.multigammaln(df / 2, size)
+        evidence = evidence + (df * np.linalg.slogdet(scale)[1] - total * np.linalg.slogdet(scale + scatters)[1]) / 2
+        return evidence.sum(), df, scale
+
+    _, df, scale = max(map(fitted, np.geomspace(size + 2, 4 * (size + 1), 5)), key=lambda fit: fit[0])
+    if covariance == "diagonal":
+        return dist.InverseGamma(df / 2, scale[:, 0, 0] / 2)
+    return dist.InverseWishart(df, scale_tril=np.linalg.cholesky(scale))
 
 
 def data_scales(features: Any) -> Scales:

@@ -13,7 +13,7 @@ from ...inference.runtime import Values, compiled
 from ..fields import is_prior
 from . import conjugate
 from .checks import has_unit_axis
-from .defaults import data_scales
+from .defaults import data_scales, learnt_covariance_prior
 from .em import MixtureSteps
 from .occam import complete_occam_factor
 
@@ -35,8 +35,14 @@ class MixtureComponents(Components):
     weight_site = "proportion"
 
     def __init__(
-        self, model: MixtureSorter, events: np.ndarray, size: int | None, places: np.ndarray | None = None
+        self,
+        model: MixtureSorter,
+        events: np.ndarray,
+        size: int | None,
+        places: np.ndarray | None = None,
+        may_learn: bool = False,
     ) -> None:
+        self.may_learn = may_learn
         self.model, self.events, self.size, self.places = model, events, size, places
         self.n_points, self.n_features = events.shape
         self.max_size = max(min(MAX_CHOSEN_UNITS, self.n_points // 2), 1)
@@ -65,8 +71,10 @@ class MixtureComponents(Components):
         if not is_prior(model.center):
             places = np.broadcast_to(np.asarray(model.center), (model.n_units or 1, features.shape[1]))
             awkward.append("center")
-        stand_in = model._with(n_units=None, proportion=None, **dict.fromkeys(awkward))
-        return cls(stand_in.resolve({"features": features[rows] if len(rows) else features}), features[rows], model.n_units, places)
+        stand_in = model._with(n_units=1, proportion=None, **dict.fromkeys(awkward))
+        stand_in = stand_in.resolve({"features": features[rows] if len(rows) else features})
+        may_learn = model.cov is None and is_prior(stand_in.cov) and len(rows) > 0
+        return cls(stand_in._with(n_units=None, proportion=None), features[rows], model.n_units, places, may_learn)
 
     def steps(self, capacity: int, toll: float = 0.0) -> MixtureSteps:
         if (capacity, toll) not in self._steps:
@@ -159,6 +167,15 @@ class MixtureComponents(Components):
             raise ValueError(f"score='heldout' needs at least 3 events, but there are {self.n_points}.")
         test, training = np.split(rng.permutation(self.events), [int(self.n_points * _HELD_OUT)])
         return MixtureComponents(self.model, training, self.size), MixtureComponents(self.model, test, self.size)
+
+    def informed(self, at: Climb) -> MixtureComponents | None:
+        if not self.may_learn or self.count(at.params) < 2:
+            return None
+        weights, counts = self._weights(at).T, self._assignments(at)[0].sum(axis=0)[: self.count(at.params)]
+        pairs = zip(at.params["center"], weights, strict=False)
+        scatters = np.stack([(w.sum() + 1) * self._scatter(self.events - center, w) for center, w in pairs])
+        prior = learnt_covariance_prior(counts + 1, scatters, self.model.covariance)
+        return MixtureComponents(self.model._with(cov=prior), self.events, self.size)
 
     def n_free(self) -> int:
         size = self.n_features

@@ -49,7 +49,8 @@ def cluster(
     if model.cov is None and model.covariance == "full":
         # A unit is at least as wide as the noise, which here is known.
         model = dataclasses.replace(model, cov=dist.InverseWishart(size + 2.0, scale_tril=np.eye(size)))
-    mode = fit(model, data, seed=seed, tol=1e-8, progress=progress)
+    # Real clusters are never exactly Student, and the default score would split them for that alone.
+    mode = fit(model, data, score="cheeseman-stutz", seed=seed, tol=1e-8, progress=progress)
     n_units = mode.model.n_units
     options = {"chains": _CHAINS, "draws": _DRAWS, "warmup": _WARMUP, "thin": _THIN, "diagnose": False}
     posterior = sample(mode.model, data, init=mode.params, seed=seed, progress=progress, **options)  # type: ignore[arg-type]

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import signal
 
 _MAD_TO_SD = 1.4826
+_MAX_RANGE = 1e8
 _COPY = 0.99999  # the correlation above which a channel is a copy of another
 
 
@@ -41,6 +42,11 @@ def condition(recording: np.ndarray, rate: float, band: tuple[float, float]) -> 
             filtered = signal.sosfiltfilt(sections, voltage - voltage[0], padtype="even", padlen=round(0.02 * rate))
             noise[channel] = robust_sd(filtered[moving])
         if noise[channel] > 0:
+            if np.abs(filtered).max() > _MAX_RANGE * noise[channel]:
+                raise ValueError(
+                    f"Channel {channel} has values over {_MAX_RANGE:g} times its noise sd, which no amplifier "
+                    "gives. Check the type that the file was read with; a simulation needs some noise."
+                )
             scaled[:, channel] = filtered / noise[channel]
             live |= moving
     return Trace(scaled, noise, live)

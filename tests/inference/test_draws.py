@@ -1,0 +1,58 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+from neuropyro.inference import draws
+
+pytestmark = pytest.mark.usefixtures("x64")
+COUNT, LEVEL = 40_000, 1e-4
+KEY = jax.random.key(0, impl="philox4x32")
+
+
+@pytest.mark.parametrize("shared", [True, False])
+def test_gamma_has_the_gamma_law(shared):
+    draw = jax.jit(lambda a: draws.log_gamma(KEY, a if shared else jnp.full(COUNT + 1, a), (COUNT + 1,)))
+    for concentration in (0.01, 0.3, 1.0, 4.0, 1e5):
+        assert stats.kstest(draw(concentration), stats.loggamma(concentration).cdf).pvalue > LEVEL
+    assert not np.exp(draw(0.0)).any()
+
+
+def test_categorical_matches_its_weights_and_never_draws_an_impossible_state():
+    log_weights = np.array([-np.inf, np.log(0.2), -np.inf, np.log(0.8), -np.inf]) - 2000
+    counts = np.bincount(draws.categorical(KEY, jnp.tile(log_weights[:, None], COUNT)), minlength=5)
+    assert not counts[[0, 2, 4]].any()
+    assert stats.binomtest(counts[1], COUNT, 0.2).pvalue > LEVEL
+
+
+def test_overrelaxed_gamma_keeps_its_law_and_returns_from_the_tail():
+    move = jax.jit(draws.overrelax_gamma)
+    for concentration in (0.4, 2.0, 300.0):
+        before = stats.gamma(concentration).rvs(COUNT, random_state=0)
+        after = move(KEY, before, concentration)
+        assert stats.kstest(after, stats.gamma(concentration).cdf).pvalue > LEVEL
+        assert stats.spearmanr(before, after).statistic < (0 if concentration > 1 else 0.5)
+    far = jnp.full(COUNT, 1e9)
+    for key in jax.random.split(KEY, 150):
+        far = move(key, far, 2.0)
+    assert stats.kstest(far, stats.gamma(2.0).cdf).pvalue > LEVEL
+
+
+def test_overrelaxed_inverse_wishart_keeps_its_law():
+    scale = np.array([[2.0, 0.7, 0.0], [0.7, 1.0, -0.3], [0.0, -0.3, 0.5]])
+    before, other = (stats.invwishart(6, scale).rvs(COUNT, random_state=seed) for seed in (0, 1))
+    move = jax.jit(draws.overrelax_inverse_wishart)
+    after = np.asarray(move(KEY, before, jnp.full(COUNT, 6.0), np.broadcast_to(scale, before.shape)))
+    for i, j in zip(*np.triu_indices(3), strict=True):
+        assert stats.ks_2samp(after[:, i, j], other[:, i, j]).pvalue > LEVEL
+    assert stats.spearmanr(before[:, 0, 1], after[:, 0, 1]).statistic < -0.2
+
+
+def test_slice_step_keeps_a_skewed_law():
+    law = stats.loggamma(0.7)
+    step = jax.jit(jax.vmap(lambda key, x: draws.slice_step(key, lambda t: 0.7 * t - jnp.exp(t), x, 2.0)))
+    before = law.rvs(COUNT, random_state=0)
+    after = step(jax.random.split(KEY, COUNT), before)
+    assert stats.kstest(after, law.cdf).pvalue > LEVEL
+    assert np.all(after != before)

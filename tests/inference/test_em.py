@@ -1,0 +1,81 @@
+"""The EM driver on plain NumPyro functions."""
+
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from scipy import optimize, stats
+
+import neuropyro
+from neuropyro import NeuropyroWarning
+from tests.helpers import QUIET
+
+
+def poisson(counts):
+    numpyro.sample("counts", dist.Poisson(numpyro.sample("rate", dist.Gamma(3.0, 2.0))), obs=counts)
+
+
+def two_normals(y):
+    share = numpyro.sample("share", dist.Beta(1, 1))
+    means = numpyro.sample("means", dist.Normal(0, 100).expand([2]))
+    with numpyro.plate("point", len(y)):
+        numpyro.sample("y", dist.Normal(means[numpyro.sample("label", dist.Bernoulli(share))], 1), obs=y)
+
+
+RNG = np.random.default_rng(0)
+Y = {"y": 50 + RNG.normal(size=400) + 2.5 * (RNG.random(400) < 0.3)}
+
+
+def negative_log_likelihood(theta):
+    share, first, second = theta
+    return -np.log((1 - share) * stats.norm.pdf(Y["y"], first) + share * stats.norm.pdf(Y["y"], second)).sum()
+
+
+@pytest.mark.parametrize(("method", "shape", "rate"), [("map", 12 + 2, 3 + 2), ("ml", 12, 3)])
+def test_mode_is_in_the_sites_own_space(method, shape, rate):
+    fit = neuropyro.fit(poisson, {"counts": np.array([2, 4, 6])}, method=method, **QUIET)
+    assert fit.converged
+    np.testing.assert_allclose(fit.params["rate"], shape / rate, rtol=1e-6)
+    np.testing.assert_allclose(fit.log_likelihood, stats.poisson.logpmf([2, 4, 6], shape / rate).sum(), rtol=1e-6)
+    np.testing.assert_allclose(fit.stderr()["rate"], np.sqrt(shape) / rate, rtol=1e-5)
+    assert fit.stderr().worst_missing_information < 1e-9
+
+
+@pytest.mark.parametrize("relax", ["auto", "rem1", "rem2"])
+def test_relaxation_finds_a_mixture_far_from_its_start(relax):
+    best = optimize.minimize(negative_log_likelihood, [0.3, 50, 52.5], method="Nelder-Mead", tol=1e-10)
+    fit = neuropyro.fit(two_normals, Y, method="ml", relax=relax, **QUIET)
+    np.testing.assert_allclose(fit.log_likelihood, -best.fun, atol=1e-5)
+    assert np.diff(fit.objective).min() > -1e-9
+
+
+def test_standard_errors_and_missing_information():
+    start = {"share": 0.5, "means": [49.0, 53.0]}
+    fit = neuropyro.fit(two_normals, Y, method="ml", init=start, tol=1e-14, **QUIET)
+    theta, errors = np.r_[fit.params["share"], fit.params["means"]], fit.stderr()
+    hessian = optimize.approx_fprime(theta, lambda t: optimize.approx_fprime(t, negative_log_likelihood, 1e-5), 1e-4)
+    expected = np.sqrt(np.diag(np.linalg.inv(hessian)))
+    np.testing.assert_allclose(np.r_[errors["share"], errors["means"]], expected, rtol=5e-3)  # finite differences
+    complete = theta[0] * (1 - theta[0]) / 400
+    np.testing.assert_allclose(errors.missing_information["share"], 1 - complete / expected[0] ** 2, rtol=2e-2)
+
+    def plain_em(t):
+        odds = t[0] * stats.norm.pdf(Y["y"], t[2]) / ((1 - t[0]) * stats.norm.pdf(Y["y"], t[1]))
+        weight = odds / (1 + odds)
+        return np.array([weight.mean(), np.average(Y["y"], weights=1 - weight), np.average(Y["y"], weights=weight)])
+
+    rate = np.abs(np.linalg.eigvals(optimize.approx_fprime(theta, plain_em, 1e-6))).max()
+    np.testing.assert_allclose(errors.worst_missing_information, rate, rtol=1e-3)
+
+
+def test_stopping_reasons():
+    options = {"method": "ml", "init": {"share": 0.5, "means": [49.0, 53.0]}, **QUIET}
+    with pytest.warns(NeuropyroWarning, match="larger max_iter"):
+        assert neuropyro.fit(two_normals, Y, max_iter=2, **options).reason == "max_iter"
+    assert len(neuropyro.fit(two_normals, Y, max_iter=70, tol=0, **options).objective) == 70
+
+
+def test_a_saddle_has_no_standard_errors():
+    fit = neuropyro.fit(two_normals, Y, method="ml", init={"share": 0.5, "means": [50.0, 50.0]}, **QUIET)
+    with pytest.raises(ValueError, match="not a strict maximum"):
+        fit.stderr()

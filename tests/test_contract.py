@@ -1,0 +1,183 @@
+"""What every exported model must satisfy. A new model adds its rows to `CASES` and `FOREIGN_PRIORS`."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from numpyro.infer import MCMC, NUTS, DiscreteHMCGibbs, Predictive
+from numpyro.infer.util import log_density
+from scipy.special import softmax
+
+import neuropyro
+from neuropyro import inference, models
+from neuropyro.checks import prepare
+from neuropyro.inference.predictive import draw_sites
+from neuropyro.inference.steps import ProgramSteps
+from neuropyro.models import MixtureSorter
+from tests.helpers import QUIET, assert_mean
+
+
+class Case(NamedTuple):
+    model: models.Model
+    data: dict  # so few that the prior is a fair proposal for the posterior, and with some missing
+
+
+EVENTS = {"features": np.array([[-1.0, 0.2], [1.3, 0.9], [np.nan, np.nan], [0.8, -1.1], [-0.4, 0.1]])}
+UNEVEN = dist.MultivariateNormal(np.array([[-1.0, 0.0], [1.0, 0.5]]), np.array([[1.0, 0.4], [0.4, 0.8]]))
+
+CASES = {
+    "mixture-student-full": Case(MixtureSorter(2, noise=True, outlier_share=dist.Beta(2.0, 6.0)), EVENTS),
+    "mixture-student-diagonal": Case(
+        MixtureSorter(2, covariance="diagonal", outliers=False, center=UNEVEN, df=dist.Uniform(1.0, 6.0)), EVENTS
+    ),
+    "mixture-normal-identity": Case(
+        MixtureSorter(2, "normal", "identity", False, proportion=dist.Dirichlet(np.array([1.0, 3.0]))), EVENTS
+    ),
+}
+
+# A case, and a site whose prior its blocks cannot use.
+FOREIGN_PRIORS = [
+    ("mixture-normal-identity", "center", dist.Uniform(2.0, 3.0)),
+    ("mixture-student-diagonal", "cov", dist.LogNormal(-0.5, 0.3)),
+]
+
+every_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+def bound(case):
+    return inference.Program.bind(*prepare(*case))
+
+
+def prior_draws(program, count):
+    names = program.names("latent")
+    keys = jax.random.split(jax.random.key(0, impl="philox4x32"), count)
+    return jax.jit(jax.vmap(lambda key: {n: v for n, v in draw_sites(key, program, {}).items() if n in names}))(keys)
+
+
+def test_every_exported_model_has_cases():
+    exported = {getattr(models, name) for name in models.__all__}
+    zoo = {cls for cls in exported if isinstance(cls, type) and issubclass(cls, models.Model)} - {models.Model}
+    assert zoo == {type(case.model) for case in CASES.values()}
+    assert zoo == {type(CASES[name].model) for name, _, _ in FOREIGN_PRIORS}
+
+
+@pytest.mark.parametrize("case", {type(case.model): case for case in CASES.values()}.values())
+def test_program_runs_under_numpyro(case):
+    model, data = case
+    program = bound(case)
+    hidden = data | {name: np.full_like(data[name], np.nan, float) for name in program.names("observed")}
+    simulated = Predictive(model, num_samples=3)(jax.random.key(0), **hidden)
+    assert all(np.isfinite(simulated[name]).all() for name in program.names("observed"))
+
+    values = {name: simulated[name][0] for name in program.names("latent")}
+    np.testing.assert_allclose(log_density(model, (), data, values)[0], program.log_density(values))
+
+    kernel = DiscreteHMCGibbs(NUTS(model)) if program.names("latent", discrete=True) else NUTS(model)
+    mcmc = MCMC(kernel, num_warmup=20, num_samples=10, progress_bar=False)
+    mcmc.run(jax.random.key(1), **data)
+    assert all(np.ptp(mcmc.get_samples()[name], axis=0).any() for name in program.names("latent", discrete=False))
+
+
+def drift_under_blocks(program, betas, block_beta=lambda beta: beta, count=100_000):
+    """For each β, the largest z-score of the change that the blocks make to any of many posterior means.
+
+    Prior draws weighted by likelihood^β stand for the tempered posterior, which a valid block leaves as
+    it is. Unlike Geweke's test, this needs no law for the data, and so holds below β = 1 too.
+    """
+    before = prior_draws(program, count)
+
+    @jax.jit
+    @jax.vmap
+    def measure(values):
+        prior = program.log_density(values, 0.0)
+        likelihood = program.log_density(values) - prior
+        flat = jnp.concatenate([jnp.ravel(value) for value in values.values()] + [jnp.stack([prior, likelihood]) / 10])
+        return likelihood, jnp.concatenate([jnp.tanh(flat), 1 / (1 + flat**2)])
+
+    @jax.jit
+    def move(beta):
+        blocks = program.hooks.blocks(program.data, beta)
+
+        def sweep(values, key):
+            for block, block_key in zip(blocks, jax.random.split(key, len(blocks)), strict=True):
+                drawn = block.draw(block_key, values)
+                assert set(drawn) == set(block.sites)
+                values = values | drawn
+            return values, None
+
+        keys = jax.random.split(jax.random.key(1, impl="philox4x32"), (count, 3))
+        return jax.vmap(lambda values, keys: jax.lax.scan(sweep, values, keys)[0])(before, keys)
+
+    likelihood, statistics = map(np.asarray, measure(before))
+    scores = []
+    for beta in betas:
+        after = move(jnp.asarray(block_beta(beta)))
+        for name in inference.plan_sweep(program, inference.NutsOptions()).exact:
+            assert np.mean(after[name] != before[name]) > 0.1, f"{name} does not move"
+        weights = softmax(beta * likelihood) if beta else np.full(count, 1 / count)
+        assert 1 / np.sum(weights**2) > 300, "the data are too informative for this test"
+        change = np.asarray(measure(after)[1]) - statistics
+        mean = weights @ change
+        scores.append(np.max(np.abs(mean) / np.sqrt(weights**2 @ (change - mean) ** 2 + 1e-24)))
+    return scores
+
+
+@every_case
+def test_blocks_keep_the_tempered_posterior(case):
+    assert max(drift_under_blocks(bound(case), [1.0, 0.4, 0.0])) < 4.5  # about 200 z-scores in all
+
+
+def test_a_planted_error_is_caught():
+    program = bound(CASES["mixture-normal-identity"])
+    assert drift_under_blocks(program, [0.4], block_beta=lambda beta: 1.2 * beta)[0] > 4.5
+
+
+@pytest.mark.parametrize(("name", "site", "prior"), FOREIGN_PRIORS)
+def test_posterior_follows_a_prior_that_no_block_can_use(name, site, prior):
+    model, data = dataclasses.replace(CASES[name].model, **{site: prior}), CASES[name].data
+    program = bound(Case(model, data))
+    draws = prior_draws(program, 200_000)
+    weights = softmax(jax.jit(jax.vmap(lambda v: program.log_density(v) - program.log_density(v, 0.0)))(draws))
+    values = np.reshape(draws[site], (len(weights), -1)).mean(axis=1)
+    expected = weights @ values
+
+    start = {site: draws[site][0]}
+    posterior = neuropyro.sample(model, data, chains=2, warmup=300, init=start, diagnose=False, **QUIET)["posterior"]
+    assert f'"{site}": "NUTS"' in posterior.attrs["kernels"]
+    found = posterior[site].values.reshape(2, 1000, -1).mean(axis=2)
+    assert_mean(found, expected, np.sqrt(weights**2 @ (values - expected) ** 2))
+
+
+@every_case
+def test_em_climbs_the_programs_own_density(case):
+    program = bound(case)
+    steps = program.hooks.em_steps(program, True)
+    reference = ProgramSteps.derive(program, True)
+    params = {name: value[0] for name, value in prior_draws(program, 1).items() if name in steps.sites}
+    step = jax.jit(inference.em_step)
+
+    @jax.jit
+    def gradients(relaxation):
+        stats, _ = steps.expect(params, relaxation)
+        from_e_step = jax.grad(steps.expected_log_likelihood)(params, stats)
+        return from_e_step, *jax.value_and_grad(lambda p: reference.expect(p, relaxation)[1])(params)
+
+    for powers in [(1.0, 1.0), (1.0, 0.3)]:
+        relaxation = inference.Relaxation(*powers)
+        from_e_step, marginal, from_autodiff = gradients(relaxation)
+        np.testing.assert_allclose(step(steps, params, relaxation)[2], marginal + reference.log_prior(params))
+        for site in params:
+            np.testing.assert_allclose(from_e_step[site], from_autodiff[site], rtol=1e-7, atol=1e-9)
+
+    for powers in [(1.0, 1.0), (1.0, 0.3), (0.3, 0.3)]:
+        current, objective = params, []
+        for _ in range(30):
+            *_, value, current = step(steps, current, inference.Relaxation(*powers))
+            objective.append(value)
+        assert np.diff(objective).min() > -1e-9
+        assert objective[-1] > objective[0]

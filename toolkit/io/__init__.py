@@ -1,0 +1,5 @@
+"""Readers of users' files."""
+
+from .recordings import read_recording
+
+__all__ = ["read_recording"]

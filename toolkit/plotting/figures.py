@@ -1,0 +1,117 @@
+"""Whole figures: a model's panels, a sorting, and the fallbacks for a plain function."""
+
+import itertools
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, FigureBase
+
+from ..containers import is_posterior, to_groups
+from ..models import Model
+from ..models.panels import Panel
+from ..posterior import model_and_data, posterior_means
+from ..results import Fit
+from ..sorting.result import REFRACTORY, Sorting
+from .panels import colour, draw
+
+_MAX_TRACES = 8
+_UNITS_A_ROW = 6
+
+
+def figure_of(result: Any) -> Figure:
+    """See `neuropyro.plot`."""
+    if isinstance(result, Sorting):
+        return _sorting(result)
+    if not (isinstance(result, Fit) or is_posterior(result)):
+        raise TypeError(f"plot takes a posterior, a Fit or a Sorting, but got a {type(result).__name__}.")
+    if panels := _panels(result):
+        figure = plt.figure(figsize=(3.6 * len(panels), 3.6), layout="constrained")
+        _row(figure, panels)
+        return figure
+    return _objective(result) if isinstance(result, Fit) else _traces(result)
+
+
+def _panels(result: Any) -> list[Panel]:
+    if isinstance(result, Fit):
+        return result.model.panels(result.params, result.data) if isinstance(result.model, Model) else []
+    model, data = model_and_data(result)
+    return [] if model is None else model.panels(posterior_means(result), data)
+
+
+def _row(figure: FigureBase, panels: list[Panel]) -> None:
+    for panel, axes in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True):
+        draw(panel, axes)
+
+
+def _objective(fit: Fit) -> Figure:
+    figure, axes = plt.subplots(layout="constrained")
+    axes.plot(np.arange(1, len(fit.objective) + 1), fit.objective, "k.-")
+    axes.set(xlabel="iteration", ylabel="objective", title=f"EM: {fit.reason}")
+    return figure
+
+
+def _traces(posterior: Any) -> Figure:
+    sites = sorted(to_groups(posterior)["posterior"].values(), key=lambda site: site.size)
+    elements = list(itertools.islice(((s, i) for s in sites for i in np.ndindex(s.shape[2:])), _MAX_TRACES))
+    size = (9, 0.5 + 1.3 * len(elements))
+    figure, grid = plt.subplots(len(elements), 2, figsize=size, width_ratios=(1, 2), squeeze=False, layout="constrained")
+    for (site, index), (left, right) in zip(elements, grid, strict=True):
+        draws = site.values[(..., *index)].astype(float)
+        for chain in draws:
+            left.hist(chain, np.histogram_bin_edges(draws, 30), histtype="step", density=True)
+            right.plot(chain, linewidth=0.4)
+        left.set(ylabel=f"{site.name}{list(index) or ''}", yticks=[])
+    grid[-1, 1].set_xlabel("draw")
+    return figure
+
+
+def _sorting(sorting: Sorting) -> Figure:
+    title = f"{sorting.n_units} units in {len(sorting.labels):,} events ({np.sum(sorting.labels < 0):,} in none, grey)"
+    if sorting.n_units == 0:
+        figure = plt.figure(figsize=(6, 2))
+        figure.text(0.5, 0.5, f"No unit was found among {len(sorting.labels):,} events", ha="center")
+        return figure
+    n_rows, depth = -(-sorting.n_units // _UNITS_A_ROW), 1 if sorting.times is None else 2
+    n_columns, heights = -(-sorting.n_units // n_rows), (3.6, 1.7 * depth * n_rows)
+    figure = plt.figure(figsize=(14, sum(heights)), layout="constrained")
+    figure.suptitle(title)
+    top, bottom = figure.subfigures(2, 1, height_ratios=heights)
+    _row(top, _panels(sorting.posterior))
+    grid = bottom.subplots(depth * n_rows, n_columns, squeeze=False)
+    for unit in range(n_rows * n_columns):
+        row, column = divmod(unit, n_columns)
+        cells = grid[depth * row : depth * (row + 1), column]
+        for axes in cells:
+            axes.set_visible(unit < sorting.n_units)
+            axes.spines[["top", "right"]].set_visible(False)
+            axes.tick_params(labelsize="small")
+        if unit < sorting.n_units:
+            _template(cells[0], sorting, unit, labelled=column == 0)
+            if sorting.times is not None:
+                _intervals(cells[1], sorting.times[sorting.labels == unit], unit, labelled=column == 0)
+    return figure
+
+
+def _template(axes: Axes, sorting: Sorting, unit: int, labelled: bool) -> None:
+    """The channels side by side, on one scale for all units."""
+    _, length, n_channels = sorting.templates.shape
+    for channel in range(n_channels):
+        axes.plot(channel + np.linspace(-0.45, 0.45, length), sorting.templates[unit, :, channel], color=colour(unit))
+    span = f"{1e3 * length / sorting.rate:.1f} ms" if sorting.rate else f"{length} samples"
+    low, high = sorting.templates.min(), sorting.templates.max()
+    axes.set(xticks=range(0, n_channels, -(-n_channels // 8)), ylabel="voltage" * labelled)
+    axes.set_xlabel(f"channel ({span} each)", fontsize="small")
+    if high > low:
+        axes.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
+    quality = sorting.quality.loc[unit]
+    axes.set_title(f"unit {unit}: {quality['n_spikes']:.0f} spikes, SNR {quality['snr']:.1f}", fontsize="small")
+
+
+def _intervals(axes: Axes, times: np.ndarray, unit: int, labelled: bool) -> None:
+    edges = np.geomspace(0.5, 1e4, 44)
+    axes.hist(np.clip(1e3 * np.diff(np.sort(times)), edges[0], edges[-1]), edges.tolist(), color=colour(unit))
+    axes.axvline(1e3 * REFRACTORY, color="k", linestyle=":", linewidth=1)
+    axes.set(xscale="log", ylabel="intervals" * labelled)
+    axes.set_xlabel("interval (ms)", fontsize="small")

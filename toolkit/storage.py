@@ -1,0 +1,161 @@
+"""Results as netCDF. The layout is described in docs/files.md."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from .containers import from_groups, is_posterior, to_groups
+from .files import require_free, staged
+from .inference.runtime import Values
+from .models import Model
+from .posterior import axis_names, dataset, provenance, variable_name
+from .results import Fit, StandardErrors
+from .sorting import Sorting
+from .specs import model_from_json
+
+FORMAT_VERSION = 1
+
+Groups = dict[str, xr.Dataset]
+
+_SORTING_AXES = {
+    "times": ("event",),
+    "labels": ("event",),
+    "probabilities": ("event", "unit_or_none"),
+    "templates": ("unit", "sample", "channel"),
+    "amplitudes": ("event", "channel"),
+    "features": ("event", "feature"),
+    "noise": ("channel",),
+}
+
+
+def save(result: Any, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    """Write a posterior, a `Fit` or a `Sorting` as netCDF, which plain ArviZ or xarray opens.
+
+    The file appears whole or not at all. One that exists is replaced only with `overwrite`.
+    """
+    path = Path(path)
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder. Give the name of a file, such as {path / 'result.nc'}.")
+    if not overwrite:
+        require_free(path.parent, [path.name], "Choose another name, or pass overwrite=True.")
+    if isinstance(result, Fit):
+        kind, groups = "fit", _fit_groups(result)
+    elif isinstance(result, Sorting):
+        kind, groups = "sorting", _sorting_groups(result)
+    elif is_posterior(result):
+        kind, groups = "posterior", to_groups(result)
+    else:
+        raise TypeError(f"save takes a posterior, a Fit or a Sorting, but got a {type(result).__name__}.")
+    root = xr.Dataset(attrs={"format_version": FORMAT_VERSION, "neuropyro_result": kind})
+    tree = xr.DataTree.from_dict({"/": root} | {name: group.drop_encoding() for name, group in groups.items()})
+    # Labels shrink many times over. Draws of real numbers would only waste the time.
+    encoding = {
+        f"/{name}": {key: {"zlib": True, "complevel": 1} for key, v in group.items() if v.dtype.kind == "i" and v.size > 999}
+        for name, group in groups.items()
+    }
+    with staged(path.parent, [path.name]) as scratch:
+        tree.to_netcdf(scratch / path.name, engine="h5netcdf", encoding=encoding)
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read what `save` wrote, wholly into memory."""
+    if not Path(path).is_file():
+        raise FileNotFoundError(f"{path} is not a file.")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf") as tree:
+            attrs = dict(tree.attrs)
+            groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        raise ValueError(f"{path} is not a whole netCDF file. It may be truncated or damaged: {error}") from None
+    readers = {"posterior": from_groups, "fit": _read_fit, "sorting": _read_sorting}
+    if (version := attrs.get("format_version", 0)) > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, and this neuropyro reads up to {FORMAT_VERSION}. Upgrade neuropyro."
+        )
+    # ArviZ may have written a posterior again, without the root's attributes.
+    kind = attrs.get("neuropyro_result", "posterior" if "posterior" in groups else None)
+    if kind not in readers:
+        raise ValueError(f"{path} holds no result saved by neuropyro.")
+    return readers[kind](groups)
+
+
+def _by_site(arrays: Values, model: Any) -> xr.Dataset:
+    group = dataset(arrays, axis_names(model))
+    for name in arrays:
+        group[variable_name(name)].attrs["site"] = name
+    return group
+
+
+def _sites(group: xr.Dataset) -> Values:
+    return {array.attrs["site"]: array.values for array in group.values()}
+
+
+def _fit_groups(fit: Fit) -> Groups:
+    errors = fit._errors
+    if errors is None and fit.model is not None and not isinstance(fit.model, Model):
+        try:  # now or never, since the function is not saved
+            errors = fit.stderr()
+        except ValueError:
+            errors = None
+    data = {name: value for name, value in fit.data.items() if _is_numeric(value)}
+    summary = xr.Dataset({"objective": ("iteration", fit.objective)}, attrs=provenance(fit.model))
+    summary.attrs |= {"log_likelihood": fit.log_likelihood, "reason": fit.reason, "method": fit.method}
+    summary.attrs["search"] = json.dumps(fit.search.to_dict("list"))
+    parts = {"params": fit.params, "latents": fit.latents, "data": data}
+    if errors is not None:
+        parts |= {"stderr": errors, "missing_information": errors.missing_information}
+        summary.attrs["worst_missing_information"] = errors.worst_missing_information
+    return {"fit": summary} | {name: _by_site(arrays, fit.model) for name, arrays in parts.items()}
+
+
+def _is_numeric(value: Any) -> bool:
+    try:
+        return np.asarray(value).dtype.kind in "biuf"
+    except ValueError:
+        return False
+
+
+def _read_fit(groups: Groups) -> Fit:
+    attrs, errors = groups["fit"].attrs, None
+    if "stderr" in groups:
+        worst = float(attrs["worst_missing_information"])
+        errors = StandardErrors(_sites(groups["stderr"]), _sites(groups["missing_information"]), worst)
+    return Fit(
+        model=model_from_json(attrs["model"]) if "model" in attrs else None,
+        data=_sites(groups["data"]),
+        params=_sites(groups["params"]),
+        latents=_sites(groups["latents"]),
+        log_likelihood=float(attrs["log_likelihood"]),
+        objective=groups["fit"]["objective"].values,
+        reason=attrs["reason"],
+        method=attrs["method"],
+        search=pd.DataFrame(json.loads(attrs["search"])),
+        _errors=errors,
+    )
+
+
+def _sorting_groups(sorting: Sorting) -> Groups:
+    arrays = {name: getattr(sorting, name) for name in _SORTING_AXES if getattr(sorting, name) is not None}
+    events = dataset(arrays, _SORTING_AXES)
+    events.attrs = {"sign": sorting.sign, "dropped_channels": json.dumps(sorting.dropped_channels)}
+    events.attrs |= {} if sorting.rate is None else {"rate": sorting.rate}
+    posterior = {} if sorting.posterior is None else to_groups(sorting.posterior)
+    return posterior | {"sorting": events, "quality": sorting.quality.to_xarray()}
+
+
+def _read_sorting(groups: Groups) -> Sorting:
+    events, quality = groups.pop("sorting"), groups.pop("quality")
+    arrays: Values = {name: events[name].values if name in events else None for name in _SORTING_AXES}
+    return Sorting(
+        **arrays,
+        quality=quality.to_dataframe(),
+        dropped_channels={int(key): why for key, why in json.loads(events.attrs["dropped_channels"]).items()},
+        sign=events.attrs["sign"],
+        rate=float(events.attrs["rate"]) if "rate" in events.attrs else None,
+        posterior=from_groups(groups) if groups else None,
+    )
