@@ -69,7 +69,11 @@ def peer(features: np.ndarray, draws: int, dense: bool) -> dict[str, Any]:
         return mcmc.get_samples(group_by_chain=True)
 
     result, seconds, compiling = timed(call)
-    row = {"sampler": f"NUTS, {'dense' if dense else 'diagonal'}", "seconds": seconds - compiling, "compile_s": compiling}
+    row = {
+        "sampler": f"NUTS, {'dense' if dense else 'diagonal'}",
+        "seconds": seconds - compiling,
+        "compile_s": compiling,
+    }
     return row | mixing({name: np.asarray(result[name]) for name in SITES})
 
 

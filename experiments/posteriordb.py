@@ -66,7 +66,10 @@ def against_reference(name: str, files: Dataset, draws: int) -> pd.DataFrame:
         values = posterior[site].values[..., int(index) - 1] if index else posterior[site].values
         row = {"parameter": reference.parameter, "mean": values.mean(), "reference": reference.mean}
         squares = (values - values.mean()) ** 2
-        for label, terms, target in (("mean_z", values, reference.mean), ("variance_z", squares, reference.sd**2)):
+        for label, terms, target in (
+            ("mean_z", values, reference.mean),
+            ("variance_z", squares, reference.sd**2),
+        ):
             error = terms.std() * np.sqrt(1 / float(arviz().ess(terms, method="mean")) + 1 / REFERENCE_DRAWS)
             row[label] = (terms.mean() - target) / error
         rows.append(row)

@@ -1,4 +1,4 @@
-"""Sahani (1999), §3.7: how often does a fit end below the likelihood of the true model? The thesis has 1 of 200."""
+"""Sahani (1999), §3.7: how often does a fit end below the true model? The thesis has 1 of 200."""
 
 import warnings
 
@@ -36,4 +36,7 @@ def run(quick: bool) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", neuropyro.NeuropyroWarning)
         poor = [shortfalls(1999, index) for index in range(3 if quick else 200)]
-    show(f"Poor optima in {len(poor)} mixtures", [{"method": m, "poor": sum(row[m] for row in poor)} for m in poor[0]])
+    show(
+        f"Poor optima in {len(poor)} mixtures",
+        [{"method": m, "poor": sum(row[m] for row in poor)} for m in poor[0]],
+    )

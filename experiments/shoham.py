@@ -23,7 +23,9 @@ def chosen_sizes(df: int, n_mixtures: int, selection: str, score: str, seed: int
     """The number of units found in each random mixture of five."""
     mixtures = (shoham_mixture(np.random.default_rng([seed, df, index]), df) for index in range(n_mixtures))
     options = {"selection": selection, "score": score, "progress": False}
-    return np.array([neuropyro.fit(MixtureSorter(), {"features": m.features}, **options).model.n_units for m in mixtures])
+    return np.array(
+        [neuropyro.fit(MixtureSorter(), {"features": m.features}, **options).model.n_units for m in mixtures]
+    )
 
 
 def run(quick: bool) -> None:

@@ -73,8 +73,8 @@ class Components(abc.ABC):
         """The same model on a training part of the data, and on the rest."""
 
     @abc.abstractmethod
-    def n_free(self) -> int:
-        """The number of free parameters of one component, without its weight."""
+    def n_free(self) -> float:
+        """The effective number of free parameters of one component, without its weight."""
 
     @abc.abstractmethod
     def complete_occam_factor(self, at: Climb) -> float:

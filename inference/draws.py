@@ -125,7 +125,7 @@ def slice_step(key: Array, log_density: Callable[[Array], Array], value: Array, 
         return attempt + 1, low, high, proposal, log_density(proposal) >= level
 
     low = value - width * offset
-    start = (jnp.zeros((), int), low, low + width, value, jnp.array(False))
+    start: tuple[Array, ...] = (jnp.zeros((), int), low, low + width, value, jnp.array(False))
     # The cap only ends the loop where the density is NaN.
     *_, proposal, accepted = jax.lax.while_loop(lambda state: ~state[4] & (state[0] < 100), shrink, start)
     return jnp.where(accepted, proposal, value)

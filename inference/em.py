@@ -73,7 +73,7 @@ def climb(
     relaxation: Relaxation = UNRELAXED,
     *,
     max_iter: int = 1000,
-    tol: float = 1e-10,
+    tol: float = 1e-9,
     min_gain: float = 0.0,
     on_progress: Callable[[int], Any] | None = None,
 ) -> Climb:
@@ -126,8 +126,10 @@ def _iterate(
         gain, finite = point.objective - best.objective, jnp.isfinite(point.objective)
         accepted = finite & (~leaping | (gain >= 0))
         best = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), point, best)
-        cycle_gain = state.cycle_gain + jnp.where(accepted, jnp.abs(gain), 0.0)
-        converged = leaping & (cycle_gain < min_gain + tol * (1 + jnp.abs(best.objective)))
+        cycle_gain, scale = state.cycle_gain + jnp.where(accepted, gain, 0.0), 1 + jnp.abs(best.objective)
+        # A slight fall is rounding, and so the top. A real one means that a component is being priced out.
+        slack = min_gain + tol * scale
+        converged = leaping & (slack > 0) & (cycle_gain < slack) & (cycle_gain > -slack - 1e-6 * scale)
         stop = jnp.select(
             [~finite & ~leaping, converged, state.iteration + 1 >= max_iter],
             [int(Stop.NOT_FINITE), int(Stop.CONVERGED), int(Stop.MAX_ITER)],

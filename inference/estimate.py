@@ -39,7 +39,7 @@ def estimate(
     start: Values | None = None,
     seed: int = 0,
     max_iter: int = 1000,
-    tol: float = 1e-10,
+    tol: float = 1e-9,
     progress: bool = False,
 ) -> Estimate:
     """Maximise the posterior density, or the likelihood, with the discrete sites summed out.

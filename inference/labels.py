@@ -91,7 +91,8 @@ def _probe(program: Program, values: Values, name: str) -> tuple[Values, Array, 
     probes = jax.random.randint(jax.random.key(0), (_PROBES, *shape), 0, len(states))
     uniform = jnp.broadcast_to(jnp.arange(len(states)).reshape(-1, *[1] * len(shape)), (len(states), *shape))
     terms = jax.lax.map(
-        lambda index: log_terms(program.trace(values | {name: states[index]})), jnp.concatenate([uniform, probes])
+        lambda index: log_terms(program.trace(values | {name: states[index]})),
+        jnp.concatenate([uniform, probes]),
     )
     head = {site: term[: len(states)] for site, term in terms.items()}
     return head, probes, {site: term[len(states) :] for site, term in terms.items()}

@@ -168,7 +168,13 @@ def _first_draw(program: Program, plan: Plan, log_likelihood: bool) -> Draws:
 
 @compiled("plan", "log_likelihood", "capacity")
 def _advance(
-    program: Program, state: SweepState, n_draws: int, gap: int, plan: Plan, log_likelihood: bool, capacity: int
+    program: Program,
+    state: SweepState,
+    n_draws: int,
+    gap: int,
+    plan: Plan,
+    log_likelihood: bool,
+    capacity: int,
 ) -> tuple[SweepState, Draws]:
     """Record `n_draws` ≤ `capacity` states, `gap` sweeps apart. Warm-up is one draw with a long gap."""
     sweep, record = build_sweep(program, plan), _recorder(program, plan, log_likelihood)

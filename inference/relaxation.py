@@ -62,7 +62,7 @@ def rem2(
         powers = relaxation("rem2", beta)
         at = family.converge(at.params, powers)
         while family.count(at.params) < max_size:
-            unstable = np.flatnonzero(family.critical_betas(at) < beta)
+            unstable = np.flatnonzero(family.critical_betas(at) < beta).tolist()
             shadows = [family.converge(family.splits(at, k, rng)[0], powers) for k in unstable]
             best = max(shadows, key=lambda shadow: shadow.log_likelihood, default=at)
             if best.log_likelihood <= at.log_likelihood + price:

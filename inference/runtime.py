@@ -91,6 +91,5 @@ def require_memory(n_bytes: float, what: str, remedy: str) -> None:
     total = psutil.virtual_memory().total
     if n_bytes > 0.8 * total:
         raise ValueError(
-            f"{what} would need about {n_bytes / 1e9:,.1f} GB, and this machine has {total / 1e9:.1f} GB. "
-            f"{remedy}"
+            f"{what} would need about {n_bytes / 1e9:,.1f} GB, and this machine has {total / 1e9:.1f} GB. {remedy}"
         )

@@ -19,13 +19,17 @@ _LEVEL = 1e-4
 """The nominal level at which a component must be significant. It is this small because the search tries
 many, and because χ² is only an approximation for mixtures."""
 
+_LEAST_PRICE = 1.25
+"""Nats for each parameter. A needless component of many parameters gains up to 1 each, not the ½ of χ²."""
+
 
 def build_score(name: str, family: Components, rng: np.random.Generator) -> tuple[Components, Score]:
     """Return the data to search on, and the score of a fit to them.
 
     The evidence approximations add log K!, since K components have that many equivalent modes.
     """
-    price = stats.chi2.isf(_LEVEL, family.n_free() + 1) / 2
+    n_free = family.n_free() + 1
+    price = max(stats.chi2.isf(_LEVEL, n_free) / 2, _LEAST_PRICE * n_free)
 
     def modes(at: Climb) -> float:
         return math.lgamma(family.count(at.params) + 1)
@@ -46,5 +50,10 @@ def build_score(name: str, family: Components, rng: np.random.Generator) -> tupl
     if name == "heldout":
         training, test = family.divided(rng)
         return training, lambda at: test.converge(at.params, max_iter=1).log_likelihood
-    scores = {"likelihood-ratio": likelihood_ratio, "cheeseman-stutz": cheeseman_stutz, "bic": bic, "laplace": laplace}
+    scores = {
+        "likelihood-ratio": likelihood_ratio,
+        "cheeseman-stutz": cheeseman_stutz,
+        "bic": bic,
+        "laplace": laplace,
+    }
     return family, scores[name]

@@ -28,7 +28,12 @@ class Move(NamedTuple):
 
 
 def search(
-    family: Components, relax: str | None, selection: str, score: str, seed: int, on_move: Callable[[Move], Any]
+    family: Components,
+    relax: str | None,
+    selection: str,
+    score: str,
+    seed: int,
+    on_move: Callable[[Move], Any],
 ) -> Values:
     """Return the parameters of a good mixture, of `family.size` components or of the best number.
 
@@ -47,7 +52,7 @@ def search(
         at = searcher.cascade(at)
         if (informed := family.informed(at)) is not None:
             searcher = _Searcher(informed, score, seed, on_move)
-            at = searcher.cascade(searcher.family.converge(at.params), prune=False)
+            at = searcher.cascade(searcher.family.converge(at.params))
         return at.params
     at = searcher.fill(at, family.size)
     return (searcher.exchange(at) if relax == "auto" else at).params
@@ -76,11 +81,11 @@ class _Searcher:
             at = rem2(relaxed, family.size or family.max_size, price, self.rng, on_transition)
         return self.note("start", family.converge(family.released(at.params)))
 
-    def cascade(self, at: Climb, prune: bool = True) -> Climb:
-        """Take any shadow, larger by one or with `prune` smaller, that scores better, until there is none."""
+    def cascade(self, at: Climb) -> Climb:
+        """Take any shadow, larger or smaller by one, that scores better, until there is none."""
         best = self.score(at)
         while True:
-            for move, shadow in self.shadows(at, prune):
+            for move, shadow in self.shadows(at):
                 # By chance alone a component gains about half a nat per parameter: less needs no score.
                 weak = move != "removal" and shadow.log_likelihood < at.log_likelihood + self.family.n_free() / 2
                 if not weak and (score := self.score(shadow)) > best + _MARGIN:
@@ -89,10 +94,10 @@ class _Searcher:
             else:
                 return at
 
-    def shadows(self, at: Climb, prune: bool) -> Iterator[tuple[str, Climb]]:
+    def shadows(self, at: Climb) -> Iterator[tuple[str, Climb]]:
         if self.family.count(at.params) < self.family.max_size:
             yield from self.larger(at)
-        for shadow in self.smaller(at) if prune else ():
+        for shadow in self.smaller(at):
             yield "removal", shadow
 
     def larger(self, at: Climb) -> Iterator[tuple[str, Climb]]:

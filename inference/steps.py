@@ -41,7 +41,7 @@ class Steps(abc.ABC):
     """EM for one program, as a pytree. `params` holds its parameters, each in its site's own space."""
 
     program: Program
-    use_prior: bool = static()  # MAP, or maximum likelihood
+    use_prior: bool = dataclasses.field(metadata={"static": True})  # MAP, or maximum likelihood
 
     @property
     def sites(self) -> tuple[str, ...]:

@@ -82,7 +82,7 @@ def validate_field(name: str, field: Any) -> Any:
 
 def check_field(name: str, field: Any, shape: tuple[int, ...], domain: constraints.Constraint) -> None:
     """Refuse a field that does not broadcast to `shape`, or that can take values outside `domain`."""
-    found = shape_of(field)
+    found, support = shape_of(field), unwrapped(field).support if is_prior(field) else None
     exact = max(domain.event_dim, field.event_dim if is_prior(field) else 0)
     fits = exact <= len(found) <= len(shape) and all(
         have == need or (have == 1 and axis >= exact)
@@ -90,10 +90,10 @@ def check_field(name: str, field: Any, shape: tuple[int, ...], domain: constrain
     )
     if not fits:
         raise ValueError(f"{name} has shape {found}, which does not fit the shape {shape} that is needed.")
-    if not is_prior(field):
+    if support is None:
         if not np.all(domain(np.asarray(field))):
             raise ValueError(f"{name} must be {_words(domain)}, but is {_numbers(field)}.")
-    elif not _within(unwrapped(field).support, domain):
+    elif not _within(support, domain):
         raise ValueError(f"{name} must be {_words(domain)}, but its prior {_prior_text(field)} allows other values.")
 
 

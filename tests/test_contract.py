@@ -26,13 +26,23 @@ class Case(NamedTuple):
     data: dict  # so few that the prior is a fair proposal for the posterior, and with some missing
 
 
-EVENTS = {"features": np.array([[-1.0, 0.2], [1.3, 0.9], [np.nan, np.nan], [0.8, -1.1], [-0.4, 0.1]])}
+EVENTS = {"features": np.array([[-1.0, 0.2], [1.3, 0.9], [np.nan, np.nan], [0.8, -1.1]])}
 UNEVEN = dist.MultivariateNormal(np.array([[-1.0, 0.0], [1.0, 0.5]]), np.array([[1.0, 0.4], [0.4, 0.8]]))
+TILTED = dist.InverseWishart(6.0, np.array([[5.0, 2.0], [2.0, 4.0]]))
 
 CASES = {
-    "mixture-student-full": Case(MixtureSorter(2, noise=True, outlier_share=dist.Beta(2.0, 6.0)), EVENTS),
+    "mixture-student-full": Case(MixtureSorter(2, noise=True, center=dist.Normal(0.3, 1.0), cov=TILTED), EVENTS),
     "mixture-student-diagonal": Case(
-        MixtureSorter(2, covariance="diagonal", outliers=False, center=UNEVEN, df=dist.Uniform(1.0, 6.0)), EVENTS
+        MixtureSorter(
+            2,
+            "student",
+            "diagonal",
+            False,
+            center=UNEVEN,
+            cov=dist.InverseGamma(3.0, 2.0),
+            df=dist.Uniform(1, 6),
+        ),
+        EVENTS,
     ),
     "mixture-normal-identity": Case(
         MixtureSorter(2, "normal", "identity", False, proportion=dist.Dirichlet(np.array([1.0, 3.0]))), EVENTS

@@ -32,13 +32,17 @@ def _version(wanted: bool) -> None:
 
 
 @app.callback()
-def main(version: Annotated[bool, typer.Option("--version", callback=_version, help="Print the version.")] = False) -> None:
+def main(
+    version: Annotated[bool, typer.Option("--version", callback=_version, help="Print the version.")] = False,
+) -> None:
     """The Bayesian model zoo for neural data."""
 
 
 @app.command()
 def sort(
-    files: Annotated[list[Path], typer.Argument(help="Raw binary or .npy, gzipped or not: one file, or one a channel.")],
+    files: Annotated[
+        list[Path], typer.Argument(help="Raw binary or .npy, gzipped or not: one file, or one a channel.")
+    ],
     rate: Annotated[float, typer.Option(help="The sampling rate in hertz.")],
     out: Annotated[Path, typer.Option(help="The folder for the results.")],
     dtype: Annotated[str | None, typer.Option(help="The type of raw samples, such as int16 or float32.")] = None,

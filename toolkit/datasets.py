@@ -90,7 +90,9 @@ def _locate(name: str, file: str, record: Mapping[str, str]) -> Path:
     try:
         return Path(pooch.retrieve(record["url"], record["sha256"], file, pooch.os_cache("neuropyro") / name))
     except OSError as error:
-        raise DataUnavailableError(f"{name}/{file} could not be downloaded ({type(error).__name__}). {remedy}") from error
+        raise DataUnavailableError(
+            f"{name}/{file} could not be downloaded ({type(error).__name__}). {remedy}"
+        ) from error
 
 
 def _stem(file: str) -> str:

@@ -15,6 +15,8 @@ from .inference.runtime import NeuropyroWarning
 from .inference.unconstrained import wrap
 from .posterior import variable_name
 
+_MAX_RHAT = 1.01
+_MIN_ESS = 100  # for each chain
 _MANY = 200  # elements above which a discrete site is left out of the default summary
 _SUSPECTS = 3  # elements of each site, by each quick test, that get ArviZ's full diagnostics
 
@@ -48,10 +50,8 @@ def summary(posterior: Any, var_names: str | Sequence[str] | None = None, **opti
     return pd.concat(tables)
 
 
-def warn_if_doubtful(
-    posterior: Any, sites: Sequence[str], max_tree_depth: int, max_rhat: float = 1.01, min_ess: float = 100
-) -> None:
-    """Warn of divergences, saturated trees, an R-hat above `max_rhat`, and a bulk ESS a chain below `min_ess`."""
+def warn_if_doubtful(posterior: Any, sites: Sequence[str], max_tree_depth: int) -> None:
+    """Warn of divergences, saturated trees, and high R-hat or low ESS (Vehtari et al. 2021) at `sites`."""
     groups = to_groups(posterior)
     stats, problems = groups["sample_stats"], []
     n_chains, n_draws = stats.sizes["chain"], stats.sizes["draw"]
@@ -63,18 +63,20 @@ def warn_if_doubtful(
             "target_accept=0.95, tighter priors on scales, or a non-centred form."
         )
     if "n_steps" in stats and (share := float((stats["n_steps"] >= 2**max_tree_depth - 1).mean())) > 0.1:
-        problems.append(f"{share:.0%} of draws reached the largest tree. Try dense_mass=True, or a larger max_tree_depth.")
+        problems.append(
+            f"{share:.0%} of draws reached the largest tree. Try dense_mass=True, or a larger max_tree_depth."
+        )
     if n_draws < 8:
         problems.append(f"{n_draws} draws a chain are too few to diagnose. Take more draws.")
     elif rows := [row for name in sites for row in _worst_elements(groups["posterior"][variable_name(name)])]:
         name, rhat, _ = max(rows, key=lambda row: row[1])
-        if rhat > max_rhat:
+        if rhat > _MAX_RHAT:
             problems.append(
                 f"R-hat is {rhat:.3f} for {name}, so the chains disagree. Try more warmup and draws. If it "
                 "stays high, there may be several modes, or more components than the data support."
             )
         name, _, ess = min(rows, key=lambda row: row[2])
-        if ess < min_ess * n_chains:
+        if ess < _MIN_ESS * n_chains:
             problems.append(f"The effective sample size (ESS) is only {ess:.0f} for {name}. Try more draws, or thin=.")
     for problem in problems:
         warnings.warn(problem, NeuropyroWarning, stacklevel=4)
@@ -96,7 +98,11 @@ def _worst_elements(site: xr.DataArray) -> Iterator[tuple[str, float, float]]:
             chains = element if len(element) > 1 else element[0, : element.size // 2 * 2].reshape(2, -1)
             position = ", ".join(map(str, np.unravel_index(moving[index], site.shape[2:])))
             rhat, ess = float(arviz().rhat(chains)), float(arviz().ess(element))
-            yield f"{site.name}[{position}]" if position else str(site.name), np.inf if np.isnan(rhat) else rhat, ess
+            yield (
+                f"{site.name}[{position}]" if position else str(site.name),
+                np.inf if np.isnan(rhat) else rhat,
+                ess,
+            )
 
 
 def _unwrapped(site: xr.DataArray) -> np.ndarray:

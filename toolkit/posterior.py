@@ -32,15 +32,16 @@ def variable_name(site: str) -> str:
     return site.replace("/", ".")
 
 
-def dataset(
-    arrays: Values, dims: Mapping[str, tuple[str | None, ...]], leading: tuple[str, ...] = ()
-) -> xr.Dataset:
+def dataset(arrays: Values, dims: Mapping[str, tuple[str | None, ...]], leading: tuple[str, ...] = ()) -> xr.Dataset:
     """Arrays with named and numbered axes. An axis with no name is `<site>_dim_<i>`, as in ArviZ."""
     variables = {}
     for name, array in arrays.items():
         declared, name = dict(enumerate(dims.get(name, ()))), variable_name(name)
         axes = [declared.get(axis) for axis in range(np.ndim(array) - len(leading))]
-        named = [variable_name(a) if a and a not in {*arrays, *_SAMPLE_DIMS} else f"{name}_dim_{i}" for i, a in enumerate(axes)]
+        named = [
+            variable_name(a) if a and a not in {*arrays, *_SAMPLE_DIMS} else f"{name}_dim_{i}"
+            for i, a in enumerate(axes)
+        ]
         variables[name] = ((*leading, *named), np.asarray(array))
     result = xr.Dataset(variables)
     return result.assign_coords({dim: np.arange(size) for dim, size in result.sizes.items()})
@@ -113,7 +114,9 @@ def _observed_values(program: Program) -> Values:
     for name in program.names("observed"):
         law, value = trace[name]["fn"], jnp.asarray(trace[name]["value"])
         mask = mask_of(law).reshape(mask_of(law).shape + (1,) * law.event_dim)
-        hide = jnp.issubdtype(value.dtype, jnp.floating) and jnp.broadcast_shapes(mask.shape, value.shape) == value.shape
+        hide = (
+            jnp.issubdtype(value.dtype, jnp.floating) and jnp.broadcast_shapes(mask.shape, value.shape) == value.shape
+        )
         values[name] = jnp.where(mask, value, jnp.nan) if hide else value
     return values
 

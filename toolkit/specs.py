@@ -21,6 +21,8 @@ _CONSTRAINTS = ("real", "real_vector", "positive", "unit_interval", "simplex", "
 class UnsavedPrior(dist.Distribution):
     """Stands for a prior that could not be saved. It prints, but refuses to be used."""
 
+    pytree_aux_fields = ("text",)
+
     def __init__(self, text: str) -> None:
         self.text = text
         super().__init__(validate_args=False)
@@ -42,7 +44,8 @@ def model_to_json(model: Model) -> str:
 def model_from_json(text: str) -> Model | None:
     """The model, or None if its class has not been defined in this process."""
     spec = json.loads(text)
-    classes, pending = {}, [Model]
+    classes: dict[str, type[Model]] = {}
+    pending = [Model]
     while pending:
         for subclass in pending.pop().__subclasses__():
             classes.setdefault(subclass.__name__, subclass)
@@ -79,7 +82,10 @@ def _encode(value: Any) -> Any:
         if isinstance(value, base):
             if getattr(module, type(value).__name__, None) is not type(value):
                 raise TypeError(f"{type(value).__name__} is not NumPyro's own.")
-            return {kind: type(value).__name__, "arguments": {n: _encode(v) for n, v in arguments_of(value).items()}}
+            return {
+                kind: type(value).__name__,
+                "arguments": {n: _encode(v) for n, v in arguments_of(value).items()},
+            }
     array = np.asarray(value)
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{type(value).__name__} has no saved form.")

@@ -55,7 +55,9 @@ def save(result: Any, path: str | os.PathLike[str], *, overwrite: bool = False) 
     tree = xr.DataTree.from_dict({"/": root} | {name: group.drop_encoding() for name, group in groups.items()})
     # Labels shrink many times over. Draws of real numbers would only waste the time.
     encoding = {
-        f"/{name}": {key: {"zlib": True, "complevel": 1} for key, v in group.items() if v.dtype.kind == "i" and v.size > 999}
+        f"/{name}": {
+            key: {"zlib": True, "complevel": 1} for key, v in group.items() if v.dtype.kind == "i" and v.size > 999
+        }
         for name, group in groups.items()
     }
     with staged(path.parent, [path.name]) as scratch:

@@ -69,7 +69,12 @@ def sample(
         diagnose: Whether to warn of high R-hat, low ESS and divergences.
         progress: Whether to show progress bars.
     """
-    for name, count, least in (("chains", chains, 1), ("draws", draws, 1), ("warmup", warmup, 0), ("thin", thin, 1)):
+    for name, count, least in (
+        ("chains", chains, 1),
+        ("draws", draws, 1),
+        ("warmup", warmup, 0),
+        ("thin", thin, 1),
+    ):
         check_count(name, count, least)
     check_count("seed", seed, 0)
     check_count("max_tree_depth", max_tree_depth)
@@ -125,7 +130,7 @@ def fit(
     init: Mapping[str, Any] | None = None,
     seed: int = 0,
     max_iter: int = 2000,
-    tol: float = 1e-10,
+    tol: float = 1e-9,
     progress: bool = True,
 ) -> Fit:
     """Find the mode of the continuous sites by EM, with the discrete ones summed out.

@@ -76,7 +76,7 @@ def learnt_covariance_prior(counts: np.ndarray, scatters: np.ndarray, covariance
     """The conjugate prior under which units with these counts (K) and scatter matrices (K, D, D) are likeliest.
 
     Units that share their noise have like covariances, and then two that have merged stand out. The
-    degrees of freedom are kept to 4(D + 1) at most, since a few units cannot show that more are right.
+    degrees of freedom are kept to 6(D + 1) at most, since a few units cannot show that more are right.
     """
     if covariance == "diagonal":  # D inverse Wisharts of size 1, with one ν
         scatters = np.diagonal(scatters, axis1=1, axis2=2)[..., None, None]
@@ -90,7 +90,7 @@ def learnt_covariance_prior(counts: np.ndarray, scatters: np.ndarray, covariance
         evidence = evidence + (df * np.linalg.slogdet(scale)[1] - total * np.linalg.slogdet(scale + scatters)[1]) / 2
         return evidence.sum(), df, scale
 
-    _, df, scale = max(map(fitted, np.geomspace(size + 2, 4 * (size + 1), 5)), key=lambda fit: fit[0])
+    _, df, scale = max(map(fitted, np.geomspace(size + 2, 6 * (size + 1), 6)), key=lambda fit: fit[0])
     if covariance == "diagonal":
         return dist.InverseGamma(df / 2, scale[:, 0, 0] / 2)
     return dist.InverseWishart(df, scale_tril=np.linalg.cholesky(scale))

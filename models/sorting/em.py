@@ -69,7 +69,12 @@ class MixtureSteps(Steps):
                 scale = (df + size) / (df + chunk.distances)
                 log_scale = digamma((df + size) / 2) + jnp.log(2.0) - jnp.log(df + chunk.distances)
                 scale_term, weights = jnp.sum(weights * (log_scale - scale)), weights * scale
-            return chunk.responsibility.sum(axis=1), weights @ chunk.products.T, scale_term, chunk.log_evidence.sum()
+            return (
+                chunk.responsibility.sum(axis=1),
+                weights @ chunk.products.T,
+                scale_term,
+                chunk.log_evidence.sum(),
+            )
 
         parts = self._over_chunks(params, relaxation, sums, count_once=True)
         counts, moments, scale_term, log_likelihood = (part.sum(axis=0) for part in parts)
@@ -105,7 +110,10 @@ class MixtureSteps(Steps):
     def log_prior(self, params: Values) -> Array:
         total = jnp.zeros(())
         for name in self.sites:
-            prior, value = expanded(getattr(self.model, name), jnp.shape(params[name])), jnp.asarray(params[name])
+            prior, value = (
+                expanded(getattr(self.model, name), jnp.shape(params[name])),
+                jnp.asarray(params[name]),
+            )
             # NumPyro's Dirichlet density is NaN at 0, where an empty unit lies.
             inner = jnp.maximum(value, jnp.finfo(value.dtype).tiny) if name == "proportion" else value
             density = prior.log_prob(inner) if self.use_prior else 0.0
@@ -139,7 +147,11 @@ class MixtureSteps(Steps):
         return at(self.model, params, len(self.origin))
 
     def _over_chunks(
-        self, params: Values, relaxation: Relaxation, reduce: Callable[[_Chunk], Any], count_once: bool = False
+        self,
+        params: Values,
+        relaxation: Relaxation,
+        reduce: Callable[[_Chunk], Any],
+        count_once: bool = False,
     ) -> Any:
         """Stack `reduce` over equal chunks. The last overlaps the one before, to avoid a padded copy.
 
@@ -159,7 +171,9 @@ class MixtureSteps(Steps):
             distances = jnp.maximum(coefficients @ products, 0.0)
             background = background_log_densities(events, clusters.bounds, clusters.noise)
             densities = jnp.concatenate([clusters.log_densities(distances, log_det), background])
-            joint = relaxation.prior * jnp.log(weights)[:, None] + relaxation.likelihood * jnp.where(present, densities, 0)
+            joint = relaxation.prior * jnp.log(weights)[:, None] + relaxation.likelihood * jnp.where(
+                present, densities, 0
+            )
             peak = jax.lax.stop_gradient(joint.max(axis=0))
             odds = jnp.exp(joint - peak)
             total = odds.sum(axis=0)
@@ -187,7 +201,9 @@ class MixtureSteps(Steps):
             total = moments.total[:, None]
             return jnp.where(total > 0, self.origin + moments.first / total, clusters.center)
         precision, shift = conjugate.center_law(self.model.center, clusters, moments, self.origin)
-        return self.origin + jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(precision), True), shift[..., None])[..., 0]
+        return (
+            self.origin + jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(precision), True), shift[..., None])[..., 0]
+        )
 
     def _cov(self, old: Array, center: Array, counts: Array, moments: Moments) -> Array:
         scatter = moments.scatter(center - self.origin)

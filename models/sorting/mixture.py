@@ -138,5 +138,9 @@ class MixtureSorter(Model):
         return views.panels(self, params, data["features"])
 
     def _uses(self, field: str) -> bool:
-        present = {"cov": self.covariance != "identity", "df": self.family == "student", "noise_share": self.noise}
+        present = {
+            "cov": self.covariance != "identity",
+            "df": self.family == "student",
+            "noise_share": self.noise,
+        }
         return (present | dict.fromkeys(("outlier_share", "bounds"), self.outliers)).get(field, True)

@@ -48,6 +48,7 @@ class MixtureComponents(Components):
         self.max_size = max(min(MAX_CHOSEN_UNITS, self.n_points // 2), 1)
         self.needs_search = size != 1 and self.n_points > 0 and places is None
         self.free_cov = is_prior(model.cov)
+        self.cov_freedom = float(self.free_cov)
         self.relaxes_exactly = model.family == "normal" and not (self.free_cov or model.outliers or model.noise)
         self.component_sites = ("proportion", "center") + ("cov",) * self.free_cov
         self.width = self._typical_width()
@@ -92,7 +93,9 @@ class MixtureComponents(Components):
             prior: Any = getattr(self.model, name)
             if is_prior(prior):
                 value_array = np.asarray(value)
-                params[name] = value_array if prior.support(value) else np.asarray(prior.support.feasible_like(value_array))
+                params[name] = (
+                    value_array if prior.support(value) else np.asarray(prior.support.feasible_like(value_array))
+                )
         return params
 
     def splits(self, at: Climb, component: int, rng: np.random.Generator) -> list[Values]:
@@ -175,11 +178,16 @@ class MixtureComponents(Components):
         pairs = zip(at.params["center"], weights, strict=False)
         scatters = np.stack([(w.sum() + 1) * self._scatter(self.events - center, w) for center, w in pairs])
         prior = learnt_covariance_prior(counts + 1, scatters, self.model.covariance)
-        return MixtureComponents(self.model._with(cov=prior), self.events, self.size)
+        informed = MixtureComponents(self.model._with(cov=prior), self.events, self.size)
+        # The firmer prior is worth some extra events, against those of half a unit.
+        df, _ = conjugate.covariance_prior_terms(prior, np.shape(at.params["cov"]))
+        extra = float(np.max(df)) - (self.n_features if self.model.covariance == "full" else 1) - 2
+        informed.cov_freedom = 1 / (1 + 2 * extra / (counts.mean() + 1))
+        return informed
 
-    def n_free(self) -> int:
+    def n_free(self) -> float:
         size = self.n_features
-        return size + self.free_cov * (size * (size + 1) // 2 if self.model.covariance == "full" else size)
+        return size + self.cov_freedom * (size * (size + 1) // 2 if self.model.covariance == "full" else size)
 
     def complete_occam_factor(self, at: Climb) -> float:
         padded = self.padded(at.params)
@@ -188,7 +196,9 @@ class MixtureComponents(Components):
     def _typical_width(self) -> np.ndarray:
         """The covariance (D, D) of a typical unit, before any fit."""
         if self.free_cov:
-            return np.diag(data_scales(self.events if self.n_points else np.full((1, self.n_features), np.nan)).local_variance)
+            return np.diag(
+                data_scales(self.events if self.n_points else np.full((1, self.n_features), np.nan)).local_variance
+            )
         cov = np.asarray(1.0 if self.model.cov is None else self.model.cov)
         return cov if self.model.covariance == "full" else cov * np.eye(self.n_features)
 
@@ -218,7 +228,10 @@ class MixtureComponents(Components):
     def _assignments(self, at: Climb) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         if self._assigned[0] is not at:
             padded = self.padded(at.params)
-            self._assigned = at, jax.device_get(_assign(self.steps(self.count(padded)), padded, at.stats.relaxation))
+            self._assigned = (
+                at,
+                jax.device_get(_assign(self.steps(self.count(padded)), padded, at.stats.relaxation)),
+            )
         return self._assigned[1]
 
     def _weights(self, at: Climb) -> np.ndarray:

@@ -13,7 +13,7 @@ from scipy import stats
 from ...inference import Program
 from ...inference.runtime import Values, compiled, float64, to_numpy, widen
 from .. import panels as kinds
-from ..fields import real_array
+from ..fields import real_array, shape_of
 from .clusters import at
 from .em import MixtureSteps
 
@@ -44,7 +44,7 @@ def label_probabilities(model: MixtureSorter, params: Values, features: Any) -> 
 def mean_label_probabilities(model: MixtureSorter, draws: Values, features: Any) -> np.ndarray:
     """The label probabilities of any events, averaged over draws (draw, ...) of the continuous sites."""
     data = {"features": real_array("features", features)}
-    found, centers = data["features"].shape, np.shape(draws.get("center", model.center))
+    found, centers = data["features"].shape, shape_of(draws.get("center", model.center))
     if len(found) != 2 or centers[-1:] not in ((), found[1:]):
         raise ValueError(f"features has shape {found}, but must be (events, features) for centers of {centers[-1:]}.")
     steps = MixtureSteps.of(Program.bind(model.resolve(data), data), use_prior=True)

@@ -32,7 +32,8 @@ def test_overrelaxed_gamma_keeps_its_law_and_returns_from_the_tail():
         before = stats.gamma(concentration).rvs(COUNT, random_state=0)
         after = move(KEY, before, concentration)
         assert stats.kstest(after, stats.gamma(concentration).cdf).pvalue > LEVEL
-        assert stats.spearmanr(before, after).statistic < (0 if concentration > 1 else 0.5)
+        assert np.mean(after != before) > 0.3
+    assert stats.spearmanr(before, after).statistic < -0.4
     far = jnp.full(COUNT, 1e9)
     for key in jax.random.split(KEY, 150):
         far = move(key, far, 2.0)

@@ -70,7 +70,11 @@ def test_bad_fields_are_refused(fields, error, message):
         ({"features": FEATURES.T}, ValueError, "transposed"),
         ({"features": FEATURES[:, 0]}, ValueError, r"x\[:, None\]"),
         ({"features": FEATURES[:0]}, ValueError, "at least one"),
-        ({"features": np.where(FEATURES == FEATURES[7, 1], np.inf, FEATURES)}, ValueError, r"infinite.*\[7, 1\]"),
+        (
+            {"features": np.where(FEATURES[7, 1] == FEATURES, np.inf, FEATURES)},
+            ValueError,
+            r"infinite.*\[7, 1\]",
+        ),
         ({"features": [["a", "b"]]}, TypeError, "real numbers"),
         ({"feature": FEATURES}, TypeError, r"takes \['features'\]"),
         (FEATURES, TypeError, "mapping"),

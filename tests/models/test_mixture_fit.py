@@ -29,7 +29,9 @@ def test_likelihood_and_labels_match_scipy_over_several_chunks():
     features[[5, 10_000]] = np.nan
     result = fit(MixtureSorter(2, noise=True), features, relax=None, max_iter=3, tol=0)
     params, seen = result.params, ~np.isnan(features[:, 0])
-    laws = [stats.multivariate_t(c, s, float(params["df"])) for c, s in zip(params["center"], params["cov"], strict=True)]
+    laws = [
+        stats.multivariate_t(c, s, float(params["df"])) for c, s in zip(params["center"], params["cov"], strict=True)
+    ]
     densities = [law.logpdf(features[seen]) for law in (*laws, stats.multivariate_normal(np.zeros(12)))]
     densities.append(np.full(seen.sum(), -np.log(np.ptp(result.model.bounds, axis=0)).sum()))
     outliers, noise = params["outlier_share"], params["noise_share"]
@@ -42,7 +44,12 @@ def test_likelihood_and_labels_match_scipy_over_several_chunks():
 
 @pytest.mark.parametrize(
     "options",
-    [*({"score": score} for score in SCORES), {"selection": "elimination"}, {"relax": "rem2"}, {"relax": None}],
+    [
+        *({"score": score} for score in SCORES),
+        {"selection": "elimination"},
+        {"relax": "rem2"},
+        {"relax": None},
+    ],
     ids=str,
 )
 def test_number_of_units_is_chosen(options):
@@ -79,6 +86,7 @@ def test_rem2_splits_at_the_critical_temperature():
     assert critical < moves["beta"][0] < 1.7 * critical  # within two steps of the schedule
 
 
+@pytest.mark.filterwarnings("ignore:EM did not converge")  # plain EM crawls where it is trapped
 def test_relaxation_escapes_the_optima_that_trap_plain_em():
     mixtures = [sahani_mixture(np.random.default_rng([5, index])) for index in range(40)]
     poor = {None: 0, "auto": 0}

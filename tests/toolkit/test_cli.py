@@ -33,6 +33,7 @@ def test_locust_tetrode_is_sorted_by_one_command(dataset, tmp_path):
     assert (tmp_path / "sorting.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.filterwarnings("default:No unit was found")
 def test_results_are_replaced_only_with_force(noise, tmp_path):
     out = tmp_path / "out"
     out.mkdir()
@@ -45,7 +46,12 @@ def test_results_are_replaced_only_with_force(noise, tmp_path):
     assert (out / "posterior.nc").read_text() == "mine"
 
     assert run(*command, "--force").exit_code == 0
-    assert sorted(file.name for file in out.iterdir()) == ["notes.txt", "sorting.png", "spikes.csv", "units.csv"]
+    assert sorted(file.name for file in out.iterdir()) == [
+        "notes.txt",
+        "sorting.png",
+        "spikes.csv",
+        "units.csv",
+    ]
 
 
 @pytest.mark.parametrize(

@@ -17,14 +17,21 @@ def detected(voltage, rate=TRUTH.rate, sign="auto"):
 
 
 @pytest.mark.parametrize(("factor", "sign"), [(1, "negative"), (-1e-6, "positive")])
-def test_spikes_of_either_sign_are_found_between_samples(factor, sign):
+def test_spikes_of_either_sign_are_found(factor, sign):
     hum = 50 * np.sin(2 * np.pi * 8 * np.arange(len(TRUTH.voltage)) / TRUTH.rate)[:, None]
     times, chosen = detected(factor * (TRUTH.voltage + hum))
     assert chosen == sign
     errors = (times[np.abs(TRUTH.times[:, None] - times).argmin(axis=1)] - TRUTH.times) * TRUTH.rate
     assert np.mean(np.abs(errors) < 4) > 0.97
     assert len(times) < 1.03 * len(TRUTH.times)
-    assert np.median(np.abs(errors - np.median(errors))) < 0.18  # whole samples would give 0.25 or more
+
+
+def test_times_fall_between_samples():
+    samples, truth = np.arange(100_000), 500.37 + 997.13 * np.arange(99)
+    voltage = np.random.default_rng(0).normal(size=len(samples))
+    voltage -= 40 * np.exp(-0.5 * ((samples[:, None] - truth) / 2.5) ** 2).sum(axis=1)
+    times = detected(voltage)[0] * TRUTH.rate
+    assert np.std(times[np.abs(truth[:, None] - times).argmin(axis=1)] - truth) < 0.12  # whole samples give 0.29
 
 
 @pytest.mark.parametrize("sign", ["negative", "positive", "both"])

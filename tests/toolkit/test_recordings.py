@@ -20,8 +20,14 @@ def test_every_layout_reads_the_same(tmp_path, suffix):
     np.save(tmp_path / "plain.npy", np.asfortranarray(SAMPLES))
     layouts = [
         (written(tmp_path / f"all.dat{suffix}", SAMPLES.tobytes()), {"dtype": "int16", "channels": 4}),
-        (written(tmp_path / f"big.dat{suffix}", SAMPLES.astype(">f4").tobytes()), {"dtype": ">f4", "channels": 4}),
-        ([written(tmp_path / f"{c}.dat{suffix}", SAMPLES[:, c].tobytes()) for c in range(4)], {"dtype": "int16"}),
+        (
+            written(tmp_path / f"big.dat{suffix}", SAMPLES.astype(">f4").tobytes()),
+            {"dtype": ">f4", "channels": 4},
+        ),
+        (
+            [written(tmp_path / f"{c}.dat{suffix}", SAMPLES[:, c].tobytes()) for c in range(4)],
+            {"dtype": "int16"},
+        ),
         (written(tmp_path / f"all.npy{suffix}", (tmp_path / "plain.npy").read_bytes()), {}),
     ]
     for paths, options in layouts:

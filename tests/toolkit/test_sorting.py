@@ -29,7 +29,9 @@ def test_dead_and_duplicated_channels_and_integer_samples():
 
     # The posterior numbers units and events as the sorting does.
     labels = sorting.posterior["posterior"]["label"]
-    np.testing.assert_allclose((labels == 1).mean(("chain", "draw")), sorting.probabilities[labels["event"], 1], atol=0.15)
+    np.testing.assert_allclose(
+        (labels == 1).mean(("chain", "draw")), sorting.probabilities[labels["event"], 1], atol=0.15
+    )
     np.testing.assert_allclose(sorting.probabilities.sum(axis=1), 1)
 
 
@@ -38,7 +40,9 @@ def test_snippets_only():
     truth, rng = simulate_recording(3, seed=2), np.random.default_rng(0)
     chosen = rng.permutation(len(truth.times))[:500]
     times, labels = truth.times[chosen], truth.labels[chosen]
-    snippets = cut(truth.voltage, np.round(times * truth.rate).astype(int) + rng.integers(-1, 2, 500), np.arange(-10, 22))
+    snippets = cut(
+        truth.voltage, np.round(times * truth.rate).astype(int) + rng.integers(-1, 2, 500), np.arange(-10, 22)
+    )
     untouched = snippets.copy()
     sorting = neuropyro.sort_waveforms(snippets, times=times, **QUIET)
     np.testing.assert_array_equal(snippets, untouched)
@@ -46,7 +50,9 @@ def test_snippets_only():
     assert sorting.amplitudes.shape == (500, 4)
     assert np.median(np.abs(sorting.amplitudes - snippets.min(axis=1))) < 0.4  # interpolated, in noise sd
     assert sorting.n_units == 3
-    assert all(np.bincount(sorting.labels[labels == unit] + 1).max() > 0.9 * np.sum(labels == unit) for unit in range(3))
+    assert all(
+        np.bincount(sorting.labels[labels == unit] + 1).max() > 0.9 * np.sum(labels == unit) for unit in range(3)
+    )
     assert len(neuropyro.plot(sorting).axes) == 4 + 2 * 3
 
 

@@ -88,7 +88,7 @@ def test_a_sorting_with_no_events(tmp_path):
     ],
     ids=lambda prior: type(prior).__name__,
 )
-def test_priors_are_saved_as_data(prior):
+def test_priors_are_saved_as_data(prior, x64):
     copy = model_from_json(model_to_json(MixtureSorter(2, center=prior))).center
     np.testing.assert_allclose(copy.log_prob(np.array([0.3, 1.2])), prior.log_prob(np.array([0.3, 1.2])), rtol=1e-6)
 

@@ -56,7 +56,9 @@ def _traces(posterior: Any) -> Figure:
     sites = sorted(to_groups(posterior)["posterior"].values(), key=lambda site: site.size)
     elements = list(itertools.islice(((s, i) for s in sites for i in np.ndindex(s.shape[2:])), _MAX_TRACES))
     size = (9, 0.5 + 1.3 * len(elements))
-    figure, grid = plt.subplots(len(elements), 2, figsize=size, width_ratios=(1, 2), squeeze=False, layout="constrained")
+    figure, grid = plt.subplots(
+        len(elements), 2, figsize=size, width_ratios=(1, 2), squeeze=False, layout="constrained"
+    )
     for (site, index), (left, right) in zip(elements, grid, strict=True):
         draws = site.values[(..., *index)].astype(float)
         for chain in draws:
@@ -77,7 +79,7 @@ def _sorting(sorting: Sorting) -> Figure:
     n_columns, heights = -(-sorting.n_units // n_rows), (3.6, 1.7 * depth * n_rows)
     figure = plt.figure(figsize=(14, sum(heights)), layout="constrained")
     figure.suptitle(title)
-    top, bottom = figure.subfigures(2, 1, height_ratios=heights)
+    top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=heights)[:, 0]
     _row(top, _panels(sorting.posterior))
     grid = bottom.subplots(depth * n_rows, n_columns, squeeze=False)
     for unit in range(n_rows * n_columns):
@@ -98,7 +100,11 @@ def _template(axes: Axes, sorting: Sorting, unit: int, labelled: bool) -> None:
     """The channels side by side, on one scale for all units."""
     _, length, n_channels = sorting.templates.shape
     for channel in range(n_channels):
-        axes.plot(channel + np.linspace(-0.45, 0.45, length), sorting.templates[unit, :, channel], color=colour(unit))
+        axes.plot(
+            channel + np.linspace(-0.45, 0.45, length),
+            sorting.templates[unit, :, channel],
+            color=colour(unit),
+        )
     span = f"{1e3 * length / sorting.rate:.1f} ms" if sorting.rate else f"{length} samples"
     low, high = sorting.templates.min(), sorting.templates.max()
     axes.set(xticks=range(0, n_channels, -(-n_channels // 8)), ylabel="voltage" * labelled)

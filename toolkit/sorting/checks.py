@@ -47,7 +47,9 @@ def check_recording(recording: Any, rate: float) -> np.ndarray:
             "channels): if it is transposed, pass recording.T."
         )
     if n_channels > MAX_CHANNELS:
-        raise ValueError(f"recording has {n_channels} channels, above the limit of {MAX_CHANNELS}. Sort them in groups.")
+        raise ValueError(
+            f"recording has {n_channels} channels, above the limit of {MAX_CHANNELS}. Sort them in groups."
+        )
     if n_samples < 0.05 * rate:
         raise ValueError(f"recording is too short: {n_samples} samples, where the noise estimate needs 50 ms.")
     require_memory(n_samples * (8 * n_channels + 40), f"Sorting {n_samples:,} samples", "Sort it in parts.")
@@ -94,7 +96,9 @@ def _numbers(name: str, value: Any) -> np.ndarray:
 def _require_finite(name: str, array: np.ndarray, axes: tuple[str, ...], offset: int = 0) -> None:
     if (bad := ~(np.abs(array) <= min(float(np.finfo(np.result_type(array, np.float32)).max), 1e150))).any():
         index = np.unravel_index(np.argmax(bad), bad.shape)
-        place = ", ".join(f"{axis} {i + offset * (k == 0)}" for k, (axis, i) in enumerate(zip(axes, index, strict=True)))
+        place = ", ".join(
+            f"{axis} {i + offset * (k == 0)}" for k, (axis, i) in enumerate(zip(axes, index, strict=True))
+        )
         raise ValueError(
             f"{name} holds {array[index]} at {place}. NaN, infinite and absurd values cannot be sorted: cut out "
             "or fill in that stretch, or check the type that the file was read with."

@@ -1,6 +1,7 @@
 """From features to unit probabilities, through the mixture's posterior."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,8 +9,8 @@ import numpy as np
 import numpyro.distributions as dist
 
 from ..containers import from_groups, to_groups
-from ..diagnostics import warn_if_doubtful
-from ..inference.runtime import float64
+from ..diagnostics import summary
+from ..inference.runtime import NeuropyroWarning, float64
 from ..models import MixtureSorter
 from ..models.sorting.views import hard_labels, mean_label_probabilities
 from ..verbs import fit, sample
@@ -35,7 +36,11 @@ def no_units(n_events: int) -> Clustering:
 
 @float64()
 def cluster(
-    features: Features, size_of: Callable[[np.ndarray], float], model: MixtureSorter, seed: int, progress: bool
+    features: Features,
+    size_of: Callable[[np.ndarray], float],
+    model: MixtureSorter,
+    seed: int,
+    progress: bool,
 ) -> Clustering:
     """Fit `model`, sample it, and average each event's label probabilities over the draws.
 
@@ -69,10 +74,23 @@ def cluster(
     if len(kept) == 0:
         return no_units(len(labels))
     posterior = _renumbered(posterior, order, rows)
-    # The draws serve to average label probabilities, for which a looser bar than usual is enough.
-    warn_if_doubtful(posterior, ["proportion"], max_tree_depth=10, max_rhat=1.1, min_ess=10)
+    _warn_of_unsettled_units(posterior, len(kept))
     rest = np.delete(probabilities, kept, axis=1).sum(axis=1, keepdims=True)
     return Clustering(np.hstack([probabilities[:, kept], rest]), posterior)
+
+
+def _warn_of_unsettled_units(posterior: Any, n_units: int) -> None:
+    """The draws only serve to average label probabilities, so the bar is lower than that of `sample`."""
+    if "proportion" not in to_groups(posterior)["posterior"]:
+        return
+    table = summary(posterior, "proportion").iloc[:n_units]
+    if units := np.flatnonzero(table["r_hat"] > 1.1).tolist():
+        warnings.warn(
+            f"The chains disagree on the size of units {units} (R-hat up to {table['r_hat'].max():.2f}), so their "
+            "probabilities are rough. They may be parts of one neuron: see the figure, and try fewer units.",
+            NeuropyroWarning,
+            stacklevel=2,
+        )
 
 
 def _renumbered(posterior: Any, order: np.ndarray, rows: np.ndarray) -> Any:

@@ -133,7 +133,9 @@ def _pairs(times: np.ndarray, size: np.ndarray, reach: float) -> tuple[np.ndarra
     return np.where(ordered, first, second), np.where(ordered, second, first)
 
 
-def _side_lobes(smooth: np.ndarray, peaks: np.ndarray, detector: _Detector, threshold: float, rate: float) -> np.ndarray:
+def _side_lobes(
+    smooth: np.ndarray, peaks: np.ndarray, detector: _Detector, threshold: float, rate: float
+) -> np.ndarray:
     """Which peaks are only the rebound or ringing of a larger one nearby.
 
     What the larger event contributes at that lag is judged from the events most like it. A peak is a

@@ -96,7 +96,10 @@ class _RobustNormal:
             self.mean = weights @ events / weights.sum()
             offsets = events - self.mean
             variances, axes = linalg.eigh((offsets.T * weights) @ offsets / weights.sum())
-            self.variances, self.axes = np.maximum(variances[::-1], 1.0), axes[:, ::-1]  # never below the noise
+            self.variances, self.axes = (
+                np.maximum(variances[::-1], 1.0),
+                axes[:, ::-1],
+            )  # never below the noise
             self.share = np.clip(weights.mean(), 0.5, 0.999)
             self.log_volume = np.log(np.maximum(np.ptp(offsets @ self.axes, axis=0), 6.0)).sum()
             weights = self.membership(events) + 1e-12

@@ -170,7 +170,9 @@ def _sorted(events: _Events, model: MixtureSorter, n_features: int | None, seed:
     if n_events < (model.n_units or 0):
         raise ValueError(f"n_units is {model.n_units}, but only {n_events} events were detected.")
     if n_features is not None and n_features > waveforms.shape[1] * len(used):
-        raise ValueError(f"n_features is {n_features}, but a waveform has only {waveforms.shape[1] * len(used)} values.")
+        raise ValueError(
+            f"n_features is {n_features}, but a waveform has only {waveforms.shape[1] * len(used)} values."
+        )
 
     def template(members: np.ndarray) -> np.ndarray:
         rows = thinned(np.flatnonzero(members), 2000)
@@ -187,7 +189,7 @@ def _sorted(events: _Events, model: MixtureSorter, n_features: int | None, seed:
         values, found = extracted.values, clustering.cluster(extracted, size_of, model, seed, progress)
     n_units = found.probabilities.shape[1] - 1
     if n_units == 0:
-        message = f"No unit was found among {n_events} events. If there are spikes, try a lower threshold or the other sign."
+        message = f"No unit was found among {n_events} events. For small spikes, try a lower threshold."
         warnings.warn(message, NeuropyroWarning, stacklevel=3)
     labels = hard_labels(found.probabilities, n_units)
     templates = np.array([template(labels == unit) for unit in range(n_units)]).reshape(-1, *waveforms.shape[1:])
@@ -198,7 +200,9 @@ def _sorted(events: _Events, model: MixtureSorter, n_features: int | None, seed:
         labels=labels,
         probabilities=found.probabilities,
         templates=templates * events.noise,
-        quality=unit_quality(labels, found.probabilities, np.abs(templates).max(axis=(1, 2)), events.times, events.duration),
+        quality=unit_quality(
+            labels, found.probabilities, np.abs(templates).max(axis=(1, 2)), events.times, events.duration
+        ),
         amplitudes=np.take_along_axis(around, tallest, axis=1)[:, 0] * events.noise,
         features=values,
         noise=events.noise,

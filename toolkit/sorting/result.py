@@ -49,7 +49,10 @@ class Sorting:
 
     def spikes(self) -> pd.DataFrame:
         """One row for each event: its time, its unit and the probability of that label."""
-        columns = {"unit": self.labels, "probability": self.probabilities[np.arange(len(self.labels)), self.labels]}
+        columns = {
+            "unit": self.labels,
+            "probability": self.probabilities[np.arange(len(self.labels)), self.labels],
+        }
         return pd.DataFrame(columns if self.times is None else {"time": self.times} | columns)
 
     def __repr__(self) -> str:
@@ -58,7 +61,11 @@ class Sorting:
 
 
 def unit_quality(
-    labels: np.ndarray, probabilities: np.ndarray, snr: np.ndarray, times: np.ndarray | None, duration: float | None
+    labels: np.ndarray,
+    probabilities: np.ndarray,
+    snr: np.ndarray,
+    times: np.ndarray | None,
+    duration: float | None,
 ) -> pd.DataFrame:
     """A table indexed by unit.
 
