@@ -1,5 +1,4 @@
 import contextlib
-import os
 
 import jax
 import matplotlib
@@ -9,8 +8,6 @@ from hypothesis import settings
 
 from neuropyro import datasets
 
-# Compiling is most of the time that the tests take.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("seeded")

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 IN_WORDS = {
     "proportion": "~ Dirichlet(1)",
     "center": "~ Normal(mean of the data, 2 sd of the data)",
-    "cov": "~ inverse Wishart or inverse gamma, weakest with a mean: the data's local variance",
+    "cov": "~ inverse Wishart or inverse gamma, worth a few events of the data's local variance",
     "df": "~ 1 + Gamma(2, 0.1)",
     "outlier_share": "~ Beta(2, 50)",
     "noise_share": "~ Beta(2, 10)",
@@ -24,7 +24,8 @@ IN_WORDS = {
 }
 
 _SAMPLE = 256  # events whose pairs are compared
-_NEAR = 0.1  # the share of pairs taken to lie within a cluster
+_NEAR = 0.03  # the share of pairs taken to lie within a cluster, which holds for up to about 30 clusters
+_NOMINAL_UNITS = 4
 
 
 class Scales(NamedTuple):
@@ -65,11 +66,15 @@ def missing_fields(model: MixtureSorter, features: Any) -> Values:
 
 
 def covariance_prior(variance: Any, covariance: str) -> dist.Distribution:
-    """The conjugate prior with mean diag(`variance`) and the fewest whole degrees of freedom."""
+    """A conjugate prior worth D + 2 events of this `variance` (D), or 3 events if diagonal.
+
+    It matches the mean of the precision. Matching the mean of the covariance would put most of the mass
+    far below it, and that pulls hard on Student units, whose overall size the data fix only loosely.
+    """
     if covariance == "diagonal":
-        return dist.InverseGamma(1.5, variance / 2)
-    xp = numpy_for(variance)
-    return dist.InverseWishart(len(variance) + 2.0, scale_tril=xp.diag(xp.sqrt(variance)))
+        return dist.InverseGamma(1.5, 1.5 * variance)
+    xp, df = numpy_for(variance), len(variance) + 2.0
+    return dist.InverseWishart(df, scale_tril=xp.diag(xp.sqrt(df * variance)))
 
 
 def learnt_covariance_prior(counts: np.ndarray, scatters: np.ndarray, covariance: str) -> dist.Distribution:
@@ -115,7 +120,7 @@ def _local_share(events: Any) -> Any:
     """The share of each feature's variance that lies within a cluster, judged from the nearest pairs.
 
     The total variance would make a poor prior, since it grows with the distance between clusters.
-    The result is corrected for having chosen near pairs, so that one normal cluster gives about 1.
+    The result is corrected for having chosen near pairs, as if there were four normal clusters.
     """
     xp, size = numpy_for(events), events.shape[1]
     first, second = np.triu_indices(len(events), 1)
@@ -124,5 +129,6 @@ def _local_share(events: Any) -> Any:
     cut = xp.sort(distance)[(xp.isfinite(distance).sum() * _NEAR).astype(int)]
     near = (distance <= cut) & xp.isfinite(distance)
     share = squares.sum(axis=0, where=near[:, None]) / (2 * xp.maximum(near.sum(), 1))
-    selection = special.gammainc(size / 2 + 1, special.gammaincinv(size / 2, _NEAR)) / _NEAR
+    within = _NEAR * _NOMINAL_UNITS
+    selection = special.gammainc(size / 2 + 1, special.gammaincinv(size / 2, within)) / within
     return xp.where(share > 0, xp.minimum(share / selection, 1.0), 1.0)

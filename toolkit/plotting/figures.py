@@ -120,4 +120,6 @@ def _intervals(axes: Axes, times: np.ndarray, unit: int, labelled: bool) -> None
     axes.hist(np.clip(1e3 * np.diff(np.sort(times)), edges[0], edges[-1]), edges.tolist(), color=colour(unit))
     axes.axvline(1e3 * REFRACTORY, color="k", linestyle=":", linewidth=1)
     axes.set(xscale="log", ylabel="intervals" * labelled)
+    axes.set_xticks([1, 10, 100, 1000], ["1", "10", "100", "1000"])
+    axes.minorticks_off()  # hundreds of ticks would take seconds to lay out
     axes.set_xlabel("interval (ms)", fontsize="small")

@@ -60,3 +60,4 @@ def _histograms(panel: kinds.Histograms, axes: Axes) -> None:
 def _quantiles(panel: kinds.Quantiles, axes: Axes) -> None:
     axes.loglog(panel.expected, panel.expected, color=_NO_UNIT, linewidth=1)
     axes.loglog(panel.expected, np.where(panel.observed > 0, panel.observed, np.nan), "k.", markersize=3)
+    axes.minorticks_off()

@@ -6,12 +6,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import numpyro.distributions as dist
 
 from ..containers import from_groups, to_groups
 from ..diagnostics import summary
 from ..inference.runtime import NeuropyroWarning, float64
 from ..models import MixtureSorter
+from ..models.sorting.defaults import covariance_prior
 from ..models.sorting.views import hard_labels, mean_label_probabilities
 from ..verbs import fit, sample
 from .features import Features
@@ -51,11 +51,10 @@ def cluster(
     if len(rows) > MAX_POSTERIOR_EVENTS:
         rows = np.sort(np.random.default_rng(seed).choice(rows, MAX_POSTERIOR_EVENTS, replace=False))
     data, size = {"features": features.values[rows]}, features.values.shape[1]
-    if model.cov is None and model.covariance == "full":
-        # A unit is at least as wide as the noise, which here is known.
-        model = dataclasses.replace(model, cov=dist.InverseWishart(size + 2.0, scale_tril=np.eye(size)))
-    # Real clusters are never exactly Student, and the default score would split them for that alone.
-    mode = fit(model, data, score="cheeseman-stutz", seed=seed, tol=1e-8, progress=progress)
+    if model.cov is None and model.covariance != "identity":  # a unit is about as wide as the noise
+        model = dataclasses.replace(model, cov=covariance_prior(np.ones(size), model.covariance))
+    # Real clusters are never exactly Student, and a bolder score would split them for that alone.
+    mode = fit(model, data, score="bic", seed=seed, tol=1e-8, progress=progress)
     n_units = mode.model.n_units
     options = {"chains": _CHAINS, "draws": _DRAWS, "warmup": _WARMUP, "thin": _THIN, "diagnose": False}
     posterior = sample(mode.model, data, init=mode.params, seed=seed, progress=progress, **options)  # type: ignore[arg-type]
