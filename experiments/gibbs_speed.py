@@ -77,16 +77,19 @@ def peer(features: np.ndarray, draws: int, dense: bool) -> dict[str, Any]:
     return row | mixing({name: np.asarray(result[name]) for name in SITES})
 
 
+def compare(df: int, n_events: int, index: int, draws: int) -> dict[str, Any]:
+    features = shoham_mixture(np.random.default_rng([2003, df, index]), df, n_events).features
+    rows = [isolated(library, features, draws, defaults) for defaults in (False, True)]
+    rows.append(isolated(peer, features, draws, False))
+    # A dense matrix over 105 parameters is hard to learn in warm-up, so one case shows it.
+    rows += [isolated(peer, features, draws, True)] if (df, index) == (20, 0) else []
+    rows = [row | {"ess_per_s": row["ess"] / row["seconds"]} for row in rows]
+    show(f"df = {df}, N = {n_events:,}, mixture {index}", rows)
+    best = max(row["ess_per_s"] for row in rows[2:])
+    ratios = {"ratio": rows[0]["ess_per_s"] / best, "default_call": rows[1]["ess_per_s"] / best}
+    return {"df": df, "events": n_events} | ratios
+
+
 def run(quick: bool) -> None:
-    cases = [(5, 1000)] if quick else [(3, 1000), (5, 1000), (20, 1000), (5, 10_000)]
-    for df, n_events in cases:
-        features = shoham_mixture(np.random.default_rng([2, df]), df, n_events).features
-        draws = 100 if quick else 1000
-        rows = [isolated(library, features, draws, defaults) for defaults in (False, True)]
-        rows.append(isolated(peer, features, draws, False))
-        # A dense matrix over 105 parameters is hard to learn in warm-up, so one case shows it.
-        rows += [isolated(peer, features, draws, True)] if (df, n_events) == (20, 1000) else []
-        rows = [row | {"ess_per_s": row["ess"] / row["seconds"]} for row in rows]
-        show(f"df = {df}, N = {n_events:,}", rows)
-        best = max(row["ess_per_s"] for row in rows[2:])
-        print(f"ratio: {rows[0]['ess_per_s'] / best:.1f}; for the default call {rows[1]['ess_per_s'] / best:.1f}")
+    cases = [(df, 1000, index) for df in (3, 5, 20) for index in range(3)] + [(5, 10_000, 0)]
+    show("Ratios of ESS per second", [compare(*case, 100 if quick else 1000) for case in cases[: 1 if quick else None]])

@@ -21,6 +21,21 @@ def categorical(key: Array, log_weights: Array) -> Array:
     return jnp.sum(cumulative[:-1] <= threshold, axis=0)
 
 
+def recategorise(key: Array, log_weights: Array, current: Array) -> Array:
+    """As `categorical`, but leaving the `current` index more often than a fresh draw would (Liu 1996).
+
+    Another index is proposed in proportion to its weight, and accepted by a Metropolis test.
+    """
+    choice, test = jax.random.uniform(key, (2, *current.shape))
+    index = jnp.arange(len(log_weights)).reshape(-1, *[1] * current.ndim)
+    weights = jnp.exp(log_weights - log_weights.max(axis=0))
+    cumulative = jnp.cumsum(jnp.where(index == current, 0.0, weights), axis=0)
+    proposal = jnp.sum(cumulative[:-1] <= choice * cumulative[-1], axis=0)
+    # The second bound keeps two equal weights from alternating for ever.
+    bound = jnp.maximum(jnp.where(index == proposal, 0.0, weights).sum(axis=0), cumulative[-1])
+    return jnp.where(test * jnp.maximum(bound, 0.55 * weights.sum(axis=0)) < cumulative[-1], proposal, current)
+
+
 def log_gamma(key: Array, concentration: Any, shape: tuple[int, ...] | None = None) -> Array:
     """Logs of Gamma(concentration, 1) draws, by the method of Marsaglia and Tsang (2000).
 
@@ -59,11 +74,19 @@ def gamma(key: Array, concentration: Any, shape: tuple[int, ...] | None = None) 
     return jnp.exp(log_gamma(key, concentration, shape))
 
 
-def dirichlets(key: Array, concentrations: list[Array]) -> list[Array]:
-    """One Dirichlet draw for each vector, kept off the boundary so that log x and log(1 − x) are finite."""
-    ends = np.cumsum([len(vector) for vector in concentrations])[:-1]
-    logs = jnp.split(log_gamma(key, jnp.concatenate(concentrations)), ends)
-    limits = jnp.finfo(logs[0].dtype)
+def overrelax_dirichlets(key: Array, values: list[Array], concentrations: list[Array]) -> list[Array]:
+    """As `overrelax_normal` for several Dirichlet vectors, through the gamma variables that they normalise.
+
+    The results are kept off the boundary, so that log x and log(1 − x) are finite.
+    """
+    gamma_key, move_key = jax.random.split(key)
+    sizes, concentration = np.array([len(value) for value in values]), jnp.concatenate(concentrations)
+    sums = jnp.stack([vector.sum() for vector in concentrations])
+    totals, fresh = jnp.split(log_gamma(gamma_key, jnp.concatenate([sums, concentration])), [len(sums)])
+    moved = overrelax_gamma(move_key, jnp.repeat(jnp.exp(totals), sizes) * jnp.concatenate(values), concentration)
+    # A reflection is seldom accepted from the spike at zero that a small concentration gives.
+    logs = jnp.split(jnp.where(concentration < 2, fresh, jnp.log(moved)), np.cumsum(sizes)[:-1])
+    limits = jnp.finfo(fresh.dtype)
     return [jnp.clip(jax.nn.softmax(part), limits.tiny, 1 - limits.epsneg) for part in logs]
 
 

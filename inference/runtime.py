@@ -11,6 +11,8 @@ import jax
 import numpy as np
 import psutil
 
+from .lapack import guard_batched_lapack
+
 Values = dict[str, Any]
 """Arrays by site name."""
 
@@ -41,6 +43,7 @@ def compiled(*static: str) -> Callable[[Function], Function]:
         @functools.wraps(function)
         def locked(*args: Any, **kwargs: Any) -> Any:
             with TRACE_LOCK:
+                guard_batched_lapack()
                 return function(*args, **kwargs)
 
         return cast(Function, jax.jit(locked, static_argnames=static))

@@ -59,35 +59,60 @@ class _Events:
         label_key, weight_key, df_key, *shape_keys = jax.random.split(key, 7)
         clusters, weights = at(self.model, values, self.size)
         joint, distances = self.log_joint(clusters, weights)
-        label = draws.categorical(label_key, joint)
+        label = draws.recategorise(label_key, joint, values["label"])
         member = jnp.arange(len(weights))[:, None] == label
-        new = {"label": label} | self.draw_weights(weight_key, member.sum(axis=1, dtype=float))
+        new = {"label": label} | self.draw_weights(weight_key, values, member.sum(axis=1, dtype=float))
         member, distances = self.present & member[: len(distances)], pick(distances, label)
         if "df" in self.exact:
-            new["df"] = self.draw_df(df_key, clusters, distances, self.present & (label < len(member)))
-            clusters = dataclasses.replace(clusters, df=new["df"])
+            in_unit = self.present & (label < len(member))
+            clusters, distances = self.draw_df(df_key, clusters, distances, in_unit)
+            new["df"] = clusters.df
         return new | self.draw_shapes(shape_keys, clusters, distances, member)
 
-    def draw_weights(self, key: Array, counts: Array) -> Values:
-        """Dirichlet and beta draws, all from one set of gamma draws."""
-        masses = {
-            name: conjugate.concentration(getattr(self.model, name)) + conjugate.weight_counts(self.model, name, counts)
-            for name in conjugate.WEIGHT_SITES
-            if name in self.exact
-        }
-        shares = dict(zip(masses, draws.dirichlets(key, list(masses.values())) if masses else [], strict=True))
-        return {name: share if name == "proportion" else share[0] for name, share in shares.items()}
+    def draw_weights(self, key: Array, values: Values, counts: Array) -> Values:
+        """Move the Dirichlet and beta sites together, a share as the vector (taken, left)."""
+        names = [name for name in conjugate.WEIGHT_SITES if name in self.exact]
+        if not names:
+            return {}
+        old = [values[name] if name == "proportion" else jnp.stack([values[name], 1 - values[name]]) for name in names]
+        masses = [
+            conjugate.concentration(getattr(self.model, name)) + conjugate.weight_counts(self.model, name, counts)
+            for name in names
+        ]
+        shares = draws.overrelax_dirichlets(key, old, masses)
+        return {name: share if name == "proportion" else share[0] for name, share in zip(names, shares, strict=True)}
 
-    def draw_df(self, key: Array, clusters: Clusters, distances: Array, in_unit: Array) -> Array:
-        """A slice step on log df, with the scales summed out: given them, df could hardly move."""
+    def draw_df(self, key: Array, clusters: Clusters, distances: Array, in_unit: Array) -> tuple[Clusters, Array]:
+        """A slice step on log df, with the scales summed out: given them, df could hardly move.
+
+        Lighter tails need wider units, so the covariances move too, in proportion to (df / (df + D))^(2/D).
+        Along that curve the information on df is independent of their size. Return the new distances too.
+        """
+        coupled = "cov" in self.exact
+        shrink, trace = map(jnp.sum, self.size_prior(clusters) if coupled else (0.0, 0.0))
+
+        def log_growth(df: Array) -> Array:
+            return coupled * 2 / self.size * (jnp.log1p(self.size / clusters.df) - jnp.log1p(self.size / df))
 
         def log_density(log_df: Array) -> Array:
             df = jnp.exp(log_df)
-            densities = dataclasses.replace(clusters, df=df).log_densities(distances, jnp.zeros(()))
-            prior = conjugate.supported_log_prob(self.model.df, df) + log_df
+            t = log_growth(df)
+            densities = dataclasses.replace(clusters, df=df).log_densities(distances * jnp.exp(-t), self.size * t)
+            prior = conjugate.supported_log_prob(self.model.df, df) + log_df - (shrink * t + trace * jnp.expm1(-t)) / 2
             return prior + self.beta * jnp.where(in_unit, densities, 0.0).sum()
 
-        return jnp.exp(draws.slice_step(key, log_density, jnp.log(clusters.df), width=2.0))
+        df = jnp.exp(draws.slice_step(key, log_density, jnp.log(clusters.df), width=2.0))
+        growth = jnp.exp(log_growth(df))
+        cov = None if clusters.cov is None else clusters.cov * growth
+        return dataclasses.replace(clusters, df=df, cov=cov), distances / growth
+
+    def size_prior(self, clusters: Clusters) -> tuple[Array, Array]:
+        """By unit, s and g in the prior of a factor eᵗ on its covariance: exp(−(s t + g e⁻ᵗ) / 2)."""
+        prior_df, prior_scale = conjugate.covariance_prior_terms(self.model.cov, clusters.cov.shape)
+        if clusters.cov.ndim == 2:
+            return prior_df.sum(axis=1), jnp.sum(prior_scale / clusters.cov, axis=1)
+        whitener, _ = clusters.whiteners()
+        return prior_df * self.size, jnp.sum((whitener @ prior_scale) * whitener, axis=(1, 2))
 
     def draw_shapes(self, keys: list[Array], clusters: Clusters, distances: Array, member: Array) -> Values:
         """Draw the Student scales, move the centers and then the covariances, and forget the scales.
@@ -126,12 +151,7 @@ class _Events:
         size of a heavy-tailed cluster mixes slowly (Liu and Wu 1999). The density of t = log c is
         exp(a t − b eᵗ − g e⁻ᵗ), and the proposal is the normal law fitted at its mode.
         """
-        prior_df, prior_scale = conjugate.covariance_prior_terms(self.model.cov, clusters.cov.shape)
-        if clusters.cov.ndim == 3:
-            whitener, _ = clusters.whiteners()
-            shrink, trace = prior_df * self.size, jnp.sum((whitener @ prior_scale) * whitener, axis=(1, 2))
-        else:
-            shrink, trace = prior_df.sum(axis=1), jnp.sum(prior_scale / clusters.cov, axis=1)
+        shrink, trace = self.size_prior(clusters)
         a, b, g = (counts * clusters.df - shrink) / 2, clusters.df * moments.total / 2, trace / 2
         curvature = jnp.sqrt(a**2 + 4 * b * g)
         mode = jnp.log(jnp.where(a > 0, (a + curvature) / (2 * b), 2 * g / (curvature - a)))

@@ -1,3 +1,7 @@
+import subprocess
+import sys
+import textwrap
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -57,3 +61,24 @@ def test_slice_step_keeps_a_skewed_law():
     after = step(jax.random.split(KEY, COUNT), before)
     assert stats.kstest(after, law.cdf).pvalue > LEVEL
     assert np.all(after != before)
+
+
+def test_large_batches_of_matrices_in_two_threads_do_not_deadlock():
+    """In a process of its own, since a deadlock would take the whole run with it."""
+    script = """
+        from concurrent.futures import ThreadPoolExecutor
+        import jax, jax.numpy as jnp, numpy as np
+        from neuropyro.inference.runtime import compiled
+
+        @compiled()
+        def roots(matrices):
+            def step(_, pair):
+                halves = [jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(m), m, lower=True) for m in pair[:2]]
+                return halves[0].mT @ halves[0] + 0 * pair[2][0, 0], halves[1].mT @ halves[1], jnp.tanh(pair[2])
+            return jnp.linalg.cholesky(jax.lax.fori_loop(0, 30, step, (matrices, matrices, jnp.ones((600, 600))))[0])
+
+        matrices = np.arange(1.0, 31).reshape(5, 6, 1, 1) * np.eye(32)
+        for result in ThreadPoolExecutor(2).map(roots, [matrices] * 4):
+            np.testing.assert_allclose(result, np.sqrt(matrices), rtol=1e-4)
+    """
+    subprocess.run([sys.executable, "-c", textwrap.dedent(script)], check=True, timeout=120)

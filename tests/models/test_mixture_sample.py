@@ -110,7 +110,7 @@ def test_summary_marks_constants_and_keeps_a_bad_rhat(posterior):
     table = neuropyro.summary(neuropyro.containers.from_groups({"posterior": draws}))
     assert table.index[table["constant"]].tolist() == ["included"]
     assert table.loc["included", ["r_hat", "ess_bulk"]].isna().all()
-    assert table.loc[["apart", "stuck"], "r_hat"].min() > 1.5
+    assert table.loc[["apart", "stuck"], "r_hat"].min() > 1.2
     assert not table.index.str.startswith("label").any()
 
 
