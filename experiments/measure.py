@@ -6,6 +6,7 @@ import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -67,3 +68,17 @@ def _with_peak(function: Callable[..., dict[str, Any]], *args: Any) -> dict[str,
     row = function(*args)
     unit = 1 if sys.platform == "darwin" else 1024
     return row | {"peak_gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9}
+
+
+def best_of(function: Callable[[], Any], repeats: int = 7) -> dict[str, float]:
+    """The shortest of several runs, and the compile time of a first one."""
+    first = timed(function)
+    return {"seconds": min(timed(function).seconds for _ in range(repeats)), "compile_s": first.compile_seconds}
+
+
+def save_figure(figure: Any, name: str) -> None:
+    """Write a figure under `experiments/figures`, which git ignores."""
+    path = Path(__file__).parent / "figures" / f"{name}.png"
+    path.parent.mkdir(exist_ok=True)
+    figure.savefig(path, dpi=110)
+    print(f"Wrote experiments/figures/{path.name}")

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -13,6 +12,7 @@ from numpyro.distributions import constraints
 import neuropyro
 from neuropyro.containers import arviz
 from neuropyro.datasets import Dataset
+from neuropyro.models.distributions import HiddenMarkov
 
 from .measure import show
 
@@ -30,13 +30,8 @@ def low_dim_gauss_mix(y: Any) -> None:
 def hmm_example(y: Any) -> None:
     mu = numpyro.sample("mu", dist.ImproperUniform(constraints.positive_ordered_vector, (), (2,)))
     numpyro.factor("mu_prior", dist.Normal(jnp.array([3.0, 10.0]), 1).log_prob(mu).sum())
-    log_moves = jnp.log(jnp.stack([numpyro.sample(f"theta{row}", dist.Dirichlet(jnp.ones(2))) for row in (1, 2)]))
-    emissions = dist.Normal(mu, 1).log_prob(y[:, None])
-
-    def step(forward: Any, emission: Any) -> tuple[Any, None]:
-        return jax.nn.logsumexp(forward[:, None] + log_moves, axis=0) + emission, None
-
-    numpyro.factor("y", jax.nn.logsumexp(jax.lax.scan(step, emissions[0], emissions[1:])[0]))
+    moves = jnp.stack([numpyro.sample(f"theta{row}", dist.Dirichlet(jnp.ones(2))) for row in (1, 2)])
+    numpyro.sample("y", HiddenMarkov([0.5, 0.5], moves, dist.Normal(mu, 1), len(y)), obs=y)
 
 
 def gp_pois_regr(x: Any, k: Any) -> None:

@@ -1,5 +1,6 @@
 """How to compute. Everything here works on any NumPyro program, and knows no neuroscience."""
 
+from .chain import Chain
 from .components import Components
 from .em import Climb, Stop, climb, em_step
 from .estimate import estimate
@@ -10,18 +11,27 @@ from .nuts import NutsOptions
 from .program import Program
 from .steps import Relaxation, Steps
 from .sweep import build_sweep, initial_state, plan_sweep
+from .transitions import Dense, Hankel, Product, Transition
+from .tree import Branch, Tree
 
 __all__ = [
     "Block",
+    "Branch",
+    "Chain",
     "Climb",
     "Components",
+    "Dense",
+    "Hankel",
     "Hooks",
     "NutsOptions",
+    "Product",
     "Program",
     "Relaxation",
     "Steps",
     "Stop",
     "Sweep",
+    "Transition",
+    "Tree",
     "build_sweep",
     "climb",
     "em_step",

@@ -8,13 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
+from scipy import optimize
 
 from .ascent import ascend
 from .runtime import Values, compiled, to_numpy, widen
 from .steps import UNRELAXED, Relaxation, Steps
+from .unconstrained import to_position, to_values
 
 _STRETCH = 32  # iterations between returns to Python
 _CYCLE = 4  # three plain iterations, then a leap
+_WALL = 1e30  # stands for an objective that is not finite, from which a line search could not retreat
 
 
 class Stop(enum.IntEnum):
@@ -84,6 +88,8 @@ def climb(
     and is undone if the objective falls. So an iteration is one E-step, and the objective never falls.
     """
     params, relaxation = widen((params, relaxation))
+    if steps.direct:
+        return _climb_directly(steps, params, relaxation, max_iter, tol, on_progress or (lambda count: None))
     state, history = _begin(steps, params, relaxation), []
     stop, done = Stop.RUNNING, 0
     while stop == Stop.RUNNING:
@@ -95,6 +101,49 @@ def climb(
             on_progress(count)
     best = to_numpy(state.best)
     return Climb(best.params, best.stats, float(best.log_likelihood), np.concatenate(history), stop)
+
+
+def _climb_directly(
+    steps: Steps, params: Values, relaxation: Relaxation, max_iter: int, tol: float, on_progress: Callable[[int], Any]
+) -> Climb:
+    """L-BFGS on the objective itself. SciPy runs the search, so that only one gradient is compiled."""
+    seen: dict[bytes, Any] = {}
+
+    def evaluate(point: np.ndarray) -> tuple[float, np.ndarray]:
+        (objective, _), slope = seen[point.tobytes()] = to_numpy(_with_slope(steps, params, point, relaxation))
+        return (-objective, -slope) if np.isfinite(objective + slope.sum()) else (_WALL, np.zeros_like(point))
+
+    def record(point: np.ndarray) -> None:
+        history.append(seen[point.tobytes()][0][0])
+        on_progress(1)
+
+    point, history = np.array(_flat_position(steps, params)), list[float]()
+    stop = Stop.CONVERGED if evaluate(point)[0] < _WALL else Stop.NOT_FINITE
+    record(point)
+    if point.size and stop == Stop.CONVERGED and max_iter > 1:
+        options = {"maxiter": max_iter - 1, "ftol": tol / 10, "gtol": 1e-8}
+        point = optimize.minimize(evaluate, point, method="L-BFGS-B", jac=True, callback=record, options=options).x
+    if stop == Stop.CONVERGED and (tol == 0 or (point.size and len(history) >= max_iter)):
+        stop, history = Stop.MAX_ITER, history + history[-1:] * (max_iter - len(history))  # at the top, nothing moves
+    log_likelihood, params = seen[point.tobytes()][0][1]
+    return Climb(params, None, float(log_likelihood), np.array(history), stop)
+
+
+@compiled()
+def _flat_position(steps: Steps, params: Values) -> Array:
+    return ravel_pytree(to_position(steps.program, params, steps.sites, ring=False))[0].astype(float)
+
+
+@compiled()
+def _with_slope(steps: Steps, params: Values, point: Any, relaxation: Relaxation) -> Any:
+    unravel = ravel_pytree(to_position(steps.program, params, steps.sites, ring=False))[1]
+
+    def objective(point: Array) -> tuple[Array, tuple[Array, Values]]:
+        values = to_values(steps.program, unravel(point), params, ring=False)
+        log_likelihood = steps.expect(values, relaxation)[1]
+        return log_likelihood + steps.log_prior(values), (log_likelihood, values)
+
+    return jax.value_and_grad(objective, has_aux=True)(point) if point.size else (objective(point), point)
 
 
 @compiled()

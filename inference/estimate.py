@@ -1,5 +1,6 @@
 """The EM driver: find a start, relax or search, then climb to the top."""
 
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from .runtime import Values, compiled, to_numpy
 from .scores import SCORES
 from .search import Move, search
 from .start import no_finite_start, random_start
-from .steps import ProgramSteps, Steps
+from .steps import ProgramSteps, Steps, into_support
 
 
 class Estimate(NamedTuple):
@@ -36,6 +37,7 @@ def estimate(
     relax: str | None = "auto",
     selection: str = "cascade",
     score: str = SCORES[0],
+    sizes: Sequence[int] | None = None,
     start: Values | None = None,
     seed: int = 0,
     max_iter: int = 1000,
@@ -59,6 +61,8 @@ def estimate(
             found = search(family, relax, selection, score, seed, on_move)
             model, start = program.hooks.adopt(found, program.data)
             program, relax = Program.bind(model, program.data), None  # type: ignore[arg-type]
+        elif sized := _choose_size(program, sizes, use_prior, seed, on_move):
+            program, start = sized
         steps = steps_for(program, use_prior)
         staged = jax.device_put(steps)
         starts = _starts(staged, start or {}, relax, seed)
@@ -66,8 +70,29 @@ def estimate(
     return Estimate(steps, max(ends, key=lambda end: end.objective[-1]), moves)
 
 
+def _choose_size(
+    program: Program, sizes: Sequence[int] | None, use_prior: bool, seed: int, on_move: Callable[[Move], None]
+) -> tuple[Program, Values] | None:
+    """Let a model choose its own size by fits at several. Return it with its parameters, or None."""
+    fitted: dict[Any, tuple[Program, Values]] = {}
+
+    def score(model: Any) -> tuple[float, Values]:
+        sized = Program.bind(model, program.data)
+        steps = jax.device_put(steps_for(sized, use_prior))
+        end = climb(steps, _starts(steps, {}, None, seed)[0], max_iter=100, tol=1e-7)
+        fitted[model.size] = sized, end.params
+        on_move(Move("fit", 1.0, model.size, end.log_likelihood, end.objective[-1]))
+        return end.objective[-1], end.params
+
+    best: Any = program.hooks.choose_size(program.data, score, sizes)
+    return None if best is None else fitted[best.size]
+
+
 def _starts(steps: Steps, given: Values, relax: str | None, seed: int) -> list[Values]:
     """One start; or under "auto", where there are latents and so local optima, a plain and a relaxed one."""
+    guess = {name: value for name, value in steps.guess().items() if name in steps.sites}
+    if guess and set(guess | given) >= set(steps.sites):
+        given = to_numpy(into_support(steps, guess | {n: v for n, v in given.items() if n in steps.sites}))
     params: Any = given
     if set(steps.sites) - set(given):
         values, faults = random_start(jax.random.key(seed), steps.program, best=True)

@@ -19,10 +19,15 @@ class Block(NamedTuple):
     """An update of `sites` that leaves p(latents) · p(observations | latents)^β invariant.
 
     `draw(key, values)` gets every latent site, in its own space, and returns new values of `sites`.
+
+    A block that draws its sites afresh from their whole conditional law, and on which every observation
+    depends, may give `log_marginal(values)`: the log of ∫ p(sites | rest) · p(observations | latents)^β over
+    them. NUTS then moves the rest with them integrated out. If there is no rest, the draws are independent.
     """
 
     sites: tuple[str, ...]
     draw: Callable[[Array, Values], Values]
+    log_marginal: Callable[[Values], Array] | None = None
 
 
 class Hooks:
@@ -30,6 +35,10 @@ class Hooks:
 
     starts_at_mode: ClassVar[bool] = False
     """Whether chains should start from the EM estimate, since random starts would stay in poor modes."""
+
+    def staged(self, data: Values) -> Hooks:
+        """This program, carrying whatever costly work a whole run of MCMC at β = 1 can share."""
+        return self
 
     def blocks(self, data: Values, beta: Any) -> list[Block]:
         """Exact updates at inverse temperature `beta`, in the order they run.
@@ -57,3 +66,11 @@ class Hooks:
     def adopt(self, found: Values, data: Values) -> tuple[Hooks, Values]:
         """Turn what a search of `components` found into a model of that size and a start for its sites."""
         return self, found
+
+    def choose_size(self, data: Values, score: Callable[[Any], tuple[float, Values]], sizes: Any) -> Hooks | None:
+        """This model at its best size, if a size that is not a number of components is open; else None.
+
+        `score(model)` fits a model of known size, and returns its objective and parameters. `sizes` are the
+        user's candidates, or None.
+        """
+        return None

@@ -1,5 +1,6 @@
 """The MCMC driver: run a sweep in compiled stretches, one thread per core."""
 
+import dataclasses
 import math
 import threading
 import time
@@ -16,7 +17,7 @@ from tqdm.auto import tqdm
 from .labels import marginal_log_density
 from .pointwise import pointwise_log_likelihood
 from .program import Program
-from .runtime import Values, compiled, float64, require_memory, shapes_of, usable_cores
+from .runtime import Values, compile_only, compiled, float64, require_memory, shapes_of, usable_cores
 from .start import no_finite_start, random_start
 from .sweep import Plan, SweepState, build_sweep, initial_state
 
@@ -49,17 +50,22 @@ def run_chains(
     """Keep `draws` states of each chain, `thin` sweeps apart, after `warmup` sweeps.
 
     Chains begin at `start`, or at random. The draws depend on the seed alone, not on threads or timing.
+    Independent draws need no warm-up or thinning, and are made many at a time.
     """
     layout = draw_layout(program, plan, log_likelihood, chains * draws)
     capacity = int(np.clip(_BUFFER_BYTES // _n_bytes(layout), 1, _BUFFER_DRAWS))
     output = jax.tree.map(lambda a: np.empty((chains, draws, *a.shape), a.dtype), layout)
     program = jax.device_put(program)
+    if plan.collapsed:
+        program = _staged(program)
+    if plan.independent:
+        warmup, thin, start, capacity = 0, 1, {}, math.ceil(draws / math.ceil(draws / capacity))
     states = [_first_state(program, plan, start, seed, chain) for chain in range(chains)]
 
     def advance(state: SweepState, n_draws: int, gap: int) -> tuple[SweepState, Draws]:
         return jax.block_until_ready(_advance(program, state, n_draws, gap, plan, log_likelihood, capacity))
 
-    advance(states[0], 0, 0)  # compile once, before the threads ask
+    compile_only(_advance, program, states[0], 0, 0, plan, log_likelihood, capacity)  # before the threads ask
     cancelled = threading.Event()
 
     @float64()
@@ -71,7 +77,7 @@ def run_chains(
                 state, _ = advance(state, 1, sweeps)
                 warmed += sweeps
             else:
-                count = min(max(pace.sweeps // thin, 1), capacity, draws - kept)
+                count = min(capacity if plan.independent else max(pace.sweeps // thin, 1), capacity, draws - kept)
                 state, buffer = advance(state, count, thin)
                 for target, source in zip(jax.tree.leaves(output), jax.tree.leaves(buffer), strict=True):
                     target[chain, kept : kept + count] = np.asarray(source)[:count]
@@ -136,6 +142,11 @@ def _chain_keys(seed: int, chain: int) -> tuple[Array, Array]:
 _initial_state = compiled("plan")(initial_state)
 
 
+@compiled()
+def _staged(program: Program) -> Program:
+    return dataclasses.replace(program, function=program.hooks.staged(program.data))
+
+
 @compiled("plan")
 def _log_density(program: Program, values: Values, plan: Plan) -> Array:
     return marginal_log_density(program, values, plan.summed, 1.0)
@@ -178,6 +189,10 @@ def _advance(
 ) -> tuple[SweepState, Draws]:
     """Record `n_draws` ≤ `capacity` states, `gap` sweeps apart. Warm-up is one draw with a long gap."""
     sweep, record = build_sweep(program, plan), _recorder(program, plan, log_likelihood)
+
+    if plan.independent:
+        states = jax.vmap(lambda ahead: sweep(state._replace(iteration=state.iteration + ahead)))(jnp.arange(capacity))
+        return state._replace(iteration=state.iteration + n_draws), jax.lax.map(record, states)
 
     def draw(index: Array, carry: tuple[SweepState, Any]) -> tuple[SweepState, Any]:
         state = jax.lax.fori_loop(0, gap, lambda _, state: sweep(state), carry[0])

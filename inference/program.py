@@ -74,9 +74,13 @@ class _SkipMissing(Messenger):
 def mask_missing(law: dist.Distribution, value: Any) -> tuple[dist.Distribution, Any]:
     """Drop from `law` each event of `value` that holds a NaN.
 
-    The NaN is replaced before the density sees it: masking afterwards would leave NaN gradients.
+    The NaN is replaced before the density sees it: masking afterwards would leave NaN gradients. A law
+    of sequences that sets `skips_missing` is left to drop single steps itself.
     """
-    if not jnp.issubdtype(jnp.result_type(value), jnp.floating):
+    inner = law
+    while isinstance(inner, dist.ExpandedDistribution | dist.Independent | dist.MaskedDistribution):
+        inner = inner.base_dist
+    if getattr(inner, "skips_missing", False) or not jnp.issubdtype(jnp.result_type(value), jnp.floating):
         return law, value
     missing = jnp.isnan(value).any(axis=tuple(range(-law.event_dim, 0)), keepdims=True)
     present = ~missing.reshape(missing.shape[: missing.ndim - law.event_dim])

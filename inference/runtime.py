@@ -56,6 +56,11 @@ def shapes_of(function: Any, *args: Any) -> Any:
     return function.eval_shape(*args)
 
 
+def compile_only(function: Any, *args: Any) -> None:
+    """Compile a `compiled` function for these arguments, without running it."""
+    function.lower(*args).compile()
+
+
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is abstract, so that its value cannot be read."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))

@@ -54,6 +54,11 @@ class Steps(abc.ABC):
         return ()
 
     @property
+    def direct(self) -> bool:
+        """Whether `expect` is cheap to differentiate, so that the driver should climb it with no M-step."""
+        return False
+
+    @property
     def has_latents(self) -> bool:
         """Whether anything is summed out, so that relaxation can help."""
         return True
@@ -72,6 +77,10 @@ class Steps(abc.ABC):
 
     def maximize(self, params: Values, stats: Any) -> Values:
         """New values of the `closed_form` sites, which do not lower Q + `log_prior`."""
+        return {}
+
+    def guess(self) -> Values:
+        """A start for some parameters, from the data. Those left out start at random."""
         return {}
 
     def log_prior(self, params: Values) -> Array:

@@ -10,9 +10,10 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from numpyro.infer import gibbs
 
+from .hooks import Block
 from .labels import Label, find_labels, marginal_log_density, redraw
 from .nuts import NutsOptions, initial_stats, initial_tuning, nuts_step
-from .program import Program
+from .program import Program, tempered_sum
 from .runtime import TRACE_LOCK, Values
 from .start import random_start
 from .unconstrained import constrain, to_position
@@ -26,11 +27,18 @@ class Plan(NamedTuple):
     coupled: tuple[str, ...]
     nuts: tuple[str, ...]
     options: NutsOptions
+    collapsed: tuple[str, ...] = ()  # those exact sites that NUTS has integrated out
+
+    @property
+    def independent(self) -> bool:
+        """Whether a sweep is an exact draw from the posterior, whatever came before it."""
+        return bool(self.collapsed) and self.exact == self.collapsed and not (self.summed or self.coupled or self.nuts)
 
     def kernels(self) -> dict[str, str]:
         """The kernel of each site, in words."""
         groups = {
             "exact block": self.exact,
+            "integrated out and redrawn": self.collapsed,
             "summed out and redrawn": tuple(label.name for label in self.summed),
             "single-site Gibbs": self.coupled,
             "NUTS": self.nuts,
@@ -51,15 +59,18 @@ class SweepState(NamedTuple):
 
 def plan_sweep(program: Program, options: NutsOptions, use_blocks: bool = True, beta: Any = 1.0) -> Plan:
     """Give each latent site to the best kernel that is valid for it."""
-    exact: list[str] = []
+    blocks: list[Block] = []
     if use_blocks:
         with TRACE_LOCK:
-            jax.eval_shape(lambda p: exact.extend(s for b in p.hooks.blocks(p.data, beta) for s in b.sites), program)
+            jax.eval_shape(lambda p: blocks.extend(p.hooks.blocks(p.data, beta)), program)
+    exact = tuple(dict.fromkeys(site for block in blocks for site in block.sites))
     discrete = tuple(name for name in program.names("latent", discrete=True) if name not in exact)
     summed = summable_labels(program, discrete)
     coupled = tuple(name for name in discrete if name not in [label.name for label in summed])
     nuts = tuple(name for name in program.names("latent", discrete=False) if name not in exact)
-    return Plan(tuple(dict.fromkeys(exact)), summed, coupled, nuts, options if nuts else NutsOptions())
+    # Integrating a block out is valid only where nothing else is drawn given its sites.
+    collapsed = exact if len(blocks) == 1 and blocks[0].log_marginal and not discrete else ()
+    return Plan(exact, summed, coupled, nuts, options if nuts else NutsOptions(), collapsed)
 
 
 def summable_labels(program: Program, discrete: tuple[str, ...]) -> tuple[Label, ...]:
@@ -86,6 +97,7 @@ def initial_state(key: Array, program: Program, plan: Plan, start: Values) -> Sw
 def build_sweep(program: Program, plan: Plan, beta: Any = 1.0) -> Callable[[SweepState], SweepState]:
     """The transition that leaves p(latents) · p(observations | latents)^β invariant."""
     blocks = program.hooks.blocks(program.data, beta) if plan.exact else []
+    log_marginal = blocks[0].log_marginal if plan.collapsed else None
 
     def at(position: Values, values: Values) -> tuple[Values, Array]:
         trace, log_jacobian = constrain(program, position, values)
@@ -93,12 +105,15 @@ def build_sweep(program: Program, plan: Plan, beta: Any = 1.0) -> Callable[[Swee
 
     def potential(position: Values, values: Values) -> Array:
         values, log_jacobian = at(position, values)
+        if log_marginal:
+            skipped = (*plan.collapsed, *program.names("observed"))
+            return -(tempered_sum(program.trace(values), beta, skipped) + log_marginal(values) + log_jacobian)
         return -(marginal_log_density(program, values, plan.summed, beta) + log_jacobian)
 
     def sweep(state: SweepState) -> SweepState:
         values, position, tuning, stats, iteration, key = state
         keys = iter(jax.random.split(jax.random.fold_in(key, iteration), len(blocks) + len(plan.summed) + 2))
-        for block in blocks:
+        for block in [] if plan.collapsed else blocks:
             values = values | block.draw(next(keys), values)
         if plan.coupled:
             values = _coupled_gibbs(next(keys), program, plan, values, lambda v: potential(position, v))
@@ -110,6 +125,8 @@ def build_sweep(program: Program, plan: Plan, beta: Any = 1.0) -> Callable[[Swee
             position = unravel(flat)
             values, _ = at(position, values)
         # The moves above ignored these sites, so they are redrawn before any block reads them.
+        if plan.collapsed:
+            values = values | blocks[0].draw(next(keys), values)
         for label in plan.summed:
             values = values | {label.name: redraw(next(keys), program, values, label, beta)}
         return SweepState(values, position, tuning, stats, iteration + 1, key)

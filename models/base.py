@@ -30,12 +30,17 @@ class Model(Hooks):
     """In words, the default of each field that may be None."""
     dims: ClassVar[Mapping[str, tuple[str, ...]]] = {}
     """The names of the axes of each site and data array."""
+    _derived: ClassVar[Any] = None
+    """Sizes that `resolve` has worked out, on which compiled code is specialised."""
+    _memo: ClassVar[Any] = None
+    """Arrays that `staged` has worked out for these very fields."""
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         statics = tuple(field.name for field in fields if field.metadata.get("static"))
         leaves = tuple(field.name for field in fields if field.name not in statics)
+        constants, children = (*statics, "_derived"), (*leaves, "_memo")
         generated = cls.__init__
 
         def __init__(self: Model, *args: Any, **kwargs: Any) -> None:
@@ -48,11 +53,11 @@ class Model(Hooks):
             self.validate()
 
         def flatten(model: Model) -> tuple[list[Any], tuple[Any, ...]]:
-            return [getattr(model, name) for name in leaves], tuple(getattr(model, name) for name in statics)
+            return [getattr(model, name) for name in children], tuple(getattr(model, name) for name in constants)
 
         def unflatten(static_values: tuple[Any, ...], leaf_values: Any) -> Model:
             model = object.__new__(cls)  # JAX passes placeholders that would fail validation
-            vars(model).update(zip(statics + leaves, (*static_values, *leaf_values), strict=True))
+            vars(model).update(zip(constants + children, (*static_values, *leaf_values), strict=True))
             return model
 
         __init__.__signature__ = inspect.signature(generated)  # type: ignore[attr-defined]
@@ -86,6 +91,14 @@ class Model(Hooks):
         """The model's natural figure, at a point estimate of its continuous sites."""
         return []
 
+    def posterior_panels(self, draws: Values, data: Values) -> list[Panel] | None:
+        """The same from draws shaped (draw, ...). None leaves it to `panels` at their mean."""
+        return None
+
+    def doubts(self, params: Values, data: Values) -> list[str]:
+        """Warnings about a result at `params`, each with what to try."""
+        return []
+
     def fields(self) -> Values:
         """Every field by name."""
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}  # type: ignore[arg-type]
@@ -93,7 +106,7 @@ class Model(Hooks):
     def _with(self, **changes: Any) -> Self:
         """A copy with other fields, unchecked, so that it works on traced values too."""
         model = object.__new__(type(self))
-        vars(model).update(self.fields() | changes)
+        vars(model).update(self.fields() | {"_derived": self._derived} | changes)
         return model
 
     def _uses(self, field: str) -> bool:

@@ -80,8 +80,14 @@ def validate_field(name: str, field: Any) -> Any:
     return array if array.ndim else float(array)
 
 
-def check_field(name: str, field: Any, shape: tuple[int, ...], domain: constraints.Constraint) -> None:
+def check_field(
+    name: str, field: Any, shape: tuple[int, ...], domain: constraints.Constraint, optional: bool = True
+) -> None:
     """Refuse a field that does not broadcast to `shape`, or that can take values outside `domain`."""
+    if field is None and not optional:
+        raise TypeError(f"{name} must be a number or a NumPyro distribution, but is None.")
+    if field is None or is_traced(field):
+        return
     found, support = shape_of(field), unwrapped(field).support if is_prior(field) else None
     exact = max(domain.event_dim, field.event_dim if is_prior(field) else 0)
     fits = exact <= len(found) <= len(shape) and all(

@@ -1,6 +1,7 @@
 """What a model asks to have drawn. The toolkit draws each kind of panel, whichever model it comes from."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -12,6 +13,7 @@ class Panel:
     title: str
     xlabel: str
     ylabel: str
+    width: ClassVar[float] = 1.0  # over its height
 
 
 @dataclass(frozen=True)
@@ -38,3 +40,28 @@ class Quantiles(Panel):
 
     expected: np.ndarray
     observed: np.ndarray
+
+
+@dataclass(frozen=True)
+class Bands(Panel):
+    """Means (T, series) along x (T), inside nested bands (levels, 2, T, series), with the data (T, series).
+
+    Angles are drawn modulo 2π. With `parents` (T), each point is joined to its parent and not its neighbour.
+    """
+
+    x: np.ndarray
+    mean: np.ndarray
+    bands: np.ndarray
+    observed: np.ndarray
+    circular: bool = False
+    parents: np.ndarray | None = None
+    width: ClassVar[float] = 2.5
+
+
+@dataclass(frozen=True)
+class Scores(Panel):
+    """A score at each of several sizes, and the size chosen."""
+
+    sizes: np.ndarray
+    scores: np.ndarray
+    chosen: int

@@ -1,6 +1,7 @@
 """Data and checks that several test files share."""
 
 import numpy as np
+from scipy import stats
 
 from neuropyro.containers import arviz
 
@@ -22,3 +23,11 @@ def assert_mean(draws, expected, expected_error=0.0):
     draws = np.asarray(draws, float)
     error = np.hypot(draws.std() / np.sqrt(float(arviz().ess(draws, method="mean"))), expected_error)
     assert abs(draws.mean() - expected) < 4.5 * error, f"{draws.mean():.4f} is not {expected:.4f} ± {error:.4f}"
+
+
+def assert_frequencies(outcomes, probabilities):
+    """Independent draws of an index pass a χ² test, and never show an impossible one."""
+    counts, expected = np.bincount(outcomes, minlength=len(probabilities)), len(outcomes) * probabilities
+    assert not counts[expected == 0].any()
+    common = expected > 5
+    assert stats.chi2.sf(np.sum((counts - expected)[common] ** 2 / expected[common]), common.sum()) > 1e-5

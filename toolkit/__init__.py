@@ -16,8 +16,11 @@ import importlib.metadata
 from . import datasets, inference, io, models
 from .diagnostics import summary
 from .inference.runtime import NeuropyroWarning
+from .models import distributions
 from .plotting import plot
+from .rates import smooth_rate
 from .results import Fit
+from .smoothing import Smoothed, smooth
 from .sorting import Sorting, sort, sort_waveforms
 from .storage import load, save
 from .verbs import fit, sample, simulate
@@ -27,8 +30,10 @@ __version__ = importlib.metadata.version("neuropyro")
 __all__ = [
     "Fit",
     "NeuropyroWarning",
+    "Smoothed",
     "Sorting",
     "datasets",
+    "distributions",
     "fit",
     "inference",
     "io",
@@ -38,6 +43,8 @@ __all__ = [
     "sample",
     "save",
     "simulate",
+    "smooth",
+    "smooth_rate",
     "sort",
     "sort_waveforms",
     "summary",

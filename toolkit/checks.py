@@ -1,13 +1,14 @@
 """The gate between a user's arguments and the drivers."""
 
 import inspect
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from .inference import Program
-from .inference.runtime import Values, widen
+from .inference.runtime import NeuropyroWarning, Values, widen
 from .models import Model
 
 
@@ -49,6 +50,12 @@ def bind(model: Callable[..., Any], data: Values) -> Program:
             "Give each a prior with numpyro.sample."
         )
     return program
+
+
+def warn_of_doubts(model: Any, params: Values, data: Values) -> None:
+    """Pass on what a model finds doubtful about its own result."""
+    for message in model.doubts(params, data) if isinstance(model, Model) else ():
+        warnings.warn(message, NeuropyroWarning, stacklevel=4)
 
 
 def name_of(model: Callable[..., Any]) -> str:

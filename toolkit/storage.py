@@ -15,6 +15,7 @@ from .inference.runtime import Values
 from .models import Model
 from .posterior import axis_names, dataset, provenance, variable_name
 from .results import Fit, StandardErrors
+from .smoothing import Smoothed
 from .sorting import Sorting
 from .specs import model_from_json
 
@@ -34,7 +35,7 @@ _SORTING_AXES = {
 
 
 def save(result: Any, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-    """Write a posterior, a `Fit` or a `Sorting` as netCDF, which plain ArviZ or xarray opens.
+    """Write a posterior, `Fit`, `Smoothed` or `Sorting` as netCDF, which plain ArviZ or xarray opens.
 
     The file appears whole or not at all. One that exists is replaced only with `overwrite`.
     """
@@ -45,12 +46,14 @@ def save(result: Any, path: str | os.PathLike[str], *, overwrite: bool = False) 
         require_free(path.parent, [path.name], "Choose another name, or pass overwrite=True.")
     if isinstance(result, Fit):
         kind, groups = "fit", _fit_groups(result)
+    elif isinstance(result, Smoothed):
+        kind, groups = "smoothed", _smoothed_groups(result)
     elif isinstance(result, Sorting):
         kind, groups = "sorting", _sorting_groups(result)
     elif is_posterior(result):
         kind, groups = "posterior", to_groups(result)
     else:
-        raise TypeError(f"save takes a posterior, a Fit or a Sorting, but got a {type(result).__name__}.")
+        raise TypeError(f"save takes a posterior, a Fit, a Smoothed or a Sorting, but got a {type(result).__name__}.")
     root = xr.Dataset(attrs={"format_version": FORMAT_VERSION, "neuropyro_result": kind})
     tree = xr.DataTree.from_dict({"/": root} | {name: group.drop_encoding() for name, group in groups.items()})
     # Labels shrink many times over. Draws of real numbers would only waste the time.
@@ -74,7 +77,7 @@ def load(path: str | os.PathLike[str]) -> Any:
             groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise ValueError(f"{path} is not a whole netCDF file. It may be truncated or damaged: {error}") from None
-    readers = {"posterior": from_groups, "fit": _read_fit, "sorting": _read_sorting}
+    readers = {"posterior": from_groups, "fit": _read_fit, "smoothed": _read_smoothed, "sorting": _read_sorting}
     if (version := attrs.get("format_version", 0)) > FORMAT_VERSION:
         raise ValueError(
             f"{path} has format version {version}, and this neuropyro reads up to {FORMAT_VERSION}. Upgrade neuropyro."
@@ -138,6 +141,28 @@ def _read_fit(groups: Groups) -> Fit:
         method=attrs["method"],
         search=pd.DataFrame(json.loads(attrs["search"])),
         _errors=errors,
+    )
+
+
+def _smoothed_groups(smoothed: Smoothed) -> Groups:
+    axes = smoothed.model.dims["state"]
+    arrays = {"mean": smoothed.mean, "sd": smoothed.sd} | ({} if smoothed.times is None else {"times": smoothed.times})
+    state = dataset(arrays, dict.fromkeys(arrays, axes))
+    state.attrs = provenance(smoothed.model) | {"log_evidence": smoothed.log_evidence}
+    state.attrs["search"] = json.dumps(smoothed.search.to_dict("list"))
+    return {"smoothed": state, "data": _by_site(smoothed.data, smoothed.model)}
+
+
+def _read_smoothed(groups: Groups) -> Smoothed:
+    state = groups["smoothed"]
+    return Smoothed(
+        model=model_from_json(state.attrs["model"]),
+        data=_sites(groups["data"]),
+        mean=state["mean"].values,
+        sd=state["sd"].values,
+        log_evidence=float(state.attrs["log_evidence"]),
+        search=pd.DataFrame(json.loads(state.attrs["search"])),
+        times=state["times"].values if "times" in state else None,
     )
 
 

@@ -1,14 +1,14 @@
 """`sample`, `fit` and `simulate`, for a model or any NumPyro function."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 
-from .checks import bind, check_number, check_site_values, prepare, unsized
+from .checks import bind, check_number, check_site_values, prepare, unsized, warn_of_doubts
 from .diagnostics import warn_if_doubtful
 from .inference import NutsOptions, Program, Stop, estimate, plan_sweep, run_chains
 from .inference.estimate import latents
@@ -58,13 +58,13 @@ def sample(
         data: Its arguments by name. NaN in an observation means missing.
         chains: They run in parallel, one to a core.
         draws: The number kept from each chain.
-        warmup: Sweeps discarded first, during which NUTS adapts.
+        warmup: Sweeps discarded first, during which NUTS adapts. Exact independent draws need none.
         thin: Sweeps for each draw kept.
         seed: With the same versions and machine, it fixes the draws.
         kernel: "auto" uses the model's exact blocks and NUTS for the rest. "nuts" uses the program alone.
         log_likelihood: Whether to keep the pointwise log likelihood, 8 bytes for each draw and point.
-        init: Where every chain starts, by site, such as `Fit.params`. By default a mixture starts from
-            `fit`, and anything else at random.
+        init: Where every chain starts, by site, such as `Fit.params`. By default a model of the zoo starts
+            from `fit`, and a function at random.
         target_accept, max_tree_depth, dense_mass: The settings of NUTS.
         diagnose: Whether to warn of high R-hat, low ESS and divergences.
         progress: Whether to show progress bars.
@@ -93,7 +93,7 @@ def sample(
     if init is not None:
         start = check_site_values("init", init, program)
     plan = plan_sweep(program, options, use_blocks=kernel == "auto")
-    if start is None and program.hooks.starts_at_mode:
+    if start is None and program.hooks.starts_at_mode and not plan.independent:
         draw_layout(program, plan, log_likelihood, chains * draws)  # refuse what is too large before the search
         _, start = _mode(program, seed, progress)
     result = run_chains(
@@ -114,7 +114,10 @@ def sample(
         result = result._replace(posterior={n: aligned[n].reshape(v.shape) for n, v in result.posterior.items()})
     posterior = to_container(model, program, result, settings | {"kernels": plan.kernels()})
     if diagnose:
-        warn_if_doubtful(posterior, program.names("latent", discrete=False) + plan.coupled, max_tree_depth)
+        continuous = program.names("latent", discrete=False)
+        if not plan.independent:
+            warn_if_doubtful(posterior, continuous + plan.coupled, max_tree_depth)
+        warn_of_doubts(model, {name: result.posterior[name].mean(axis=(0, 1)) for name in continuous}, data)
     return posterior
 
 
@@ -127,6 +130,7 @@ def fit(
     relax: str | None = "auto",
     selection: str = "cascade",
     score: str = "likelihood-ratio",
+    sizes: Sequence[int] | None = None,
     init: Mapping[str, Any] | None = None,
     seed: int = 0,
     max_iter: int = 2000,
@@ -141,8 +145,9 @@ def fit(
         method: "map" for the posterior mode in the sites' own space, or "ml" to ignore the priors.
         relax: How to escape poor optima: "rem1" or "rem2" (Relaxation EM), None for plain EM from one
             start, or "auto" for whatever suits the model.
-        selection: How a size left as None is searched for: "cascade" or "elimination".
-        score: What compares sizes: "likelihood-ratio", "cheeseman-stutz", "bic", "laplace" or "heldout".
+        selection: How a mixture's size is searched for, if left as None: "cascade" or "elimination".
+        score: What compares those: "likelihood-ratio", "cheeseman-stutz", "bic", "laplace" or "heldout".
+        sizes: The ranks to try, for a chain whose rank is left as None. By default they are searched.
         init: Where to start, by site. It replaces the search.
         seed: It fixes the starts.
         max_iter: The most iterations of the last climb.
@@ -160,12 +165,15 @@ def fit(
     program = bind(model, data)
     if init is not None and unsized(model):
         raise ValueError("init needs a model of known size.")
+    if sizes is not None:
+        sizes = _checked_sizes(sizes, model)
     steps, end, moves = estimate(
         program,
         use_prior=method == "map",
         relax=relax,
         selection=selection,
         score=score,
+        sizes=sizes,
         start=None if init is None else check_site_values("init", init, program),
         seed=seed,
         max_iter=max_iter,
@@ -177,6 +185,7 @@ def fit(
         raise ValueError("The objective of EM is not finite at its start. Check init, fixed fields and priors.")
     if end.stop == Stop.NOT_FINITE or (end.stop == Stop.MAX_ITER and tol > 0):
         warnings.warn(_ADVICE[end.stop].format(count=len(end.objective)), NeuropyroWarning, stacklevel=3)
+    warn_of_doubts(steps.program.function, end.params, data)
     return Fit(
         model=to_numpy(steps.program.function) if isinstance(model, Model) else model,
         data=data,
@@ -204,9 +213,21 @@ def simulate(
     Pass NaN where nothing else gives their size.
     """
     check_count("seed", seed, 0)
-    program = Program.bind(*prepare(model, data))
+    model, data = prepare(model, data)
+    program = Program.bind(model, data)
     sites = to_numpy(draw_sites(jax.random.key(seed), program, check_site_values("params", params or {}, program)))
+    warn_of_doubts(model, sites, data | {name: sites[name] for name in program.names("observed")})
     return {site.name: sites[site.name] for site in program.sites if site.name in sites}
+
+
+def _checked_sizes(sizes: Any, model: Any) -> list[int]:
+    if getattr(model, "rank", 0) is not None:
+        raise ValueError("sizes needs a chain or a tree whose rank is None.")
+    if np.ndim(sizes) != 1 or not len(sizes):
+        raise ValueError(f"sizes must be a list of ranks, but is {sizes!r}.")
+    for size in sizes:
+        check_count("Each of sizes", size)
+    return sorted(set(sizes))
 
 
 def _mode(program: Program, seed: int, progress: bool) -> tuple[Program, Values]:

@@ -7,7 +7,7 @@ if TYPE_CHECKING:
 
 
 def plot(result: Any) -> "Figure":
-    """Draw a posterior, a `Fit` or a `Sorting`, and return the matplotlib figure.
+    """Draw a posterior, `Fit`, `Smoothed` or `Sorting`, and return the matplotlib figure.
 
     A model of the zoo declares its own panels. A plain function's posterior gets traces and histograms.
     """

@@ -9,10 +9,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 
 from ..containers import is_posterior, to_groups
+from ..inference.runtime import float64
 from ..models import Model
-from ..models.panels import Panel
+from ..models.panels import Panel, Scores
 from ..posterior import model_and_data, posterior_means
 from ..results import Fit
+from ..smoothing import Smoothed
 from ..sorting.result import REFRACTORY, Sorting
 from .panels import colour, draw
 
@@ -24,24 +26,40 @@ def figure_of(result: Any) -> Figure:
     """See `neuropyro.plot`."""
     if isinstance(result, Sorting):
         return _sorting(result)
-    if not (isinstance(result, Fit) or is_posterior(result)):
-        raise TypeError(f"plot takes a posterior, a Fit or a Sorting, but got a {type(result).__name__}.")
-    if panels := _panels(result):
-        figure = plt.figure(figsize=(3.6 * len(panels), 3.6), layout="constrained")
+    if not (isinstance(result, Fit | Smoothed) or is_posterior(result)):
+        raise TypeError(f"plot takes a posterior, a Fit, a Smoothed or a Sorting, but got a {type(result).__name__}.")
+    if panels := _panels(result) + _size_curve(result):
+        figure = plt.figure(figsize=(3.6 * sum(panel.width for panel in panels), 3.6), layout="constrained")
         _row(figure, panels)
         return figure
     return _objective(result) if isinstance(result, Fit) else _traces(result)
 
 
+@float64()
 def _panels(result: Any) -> list[Panel]:
+    if isinstance(result, Smoothed):
+        return result.panels()
     if isinstance(result, Fit):
         return result.model.panels(result.params, result.data) if isinstance(result.model, Model) else []
     model, data = model_and_data(result)
-    return [] if model is None else model.panels(posterior_means(result), data)
+    if model is None:
+        return []
+    draws = {str(name): d.values.reshape(-1, *d.shape[2:]) for name, d in to_groups(result)["posterior"].items()}
+    return model.posterior_panels(draws, data) or model.panels(posterior_means(result), data)
+
+
+def _size_curve(result: Any) -> list[Panel]:
+    """The evidence at each rank that was fitted in full."""
+    tried = result.search.query("move == 'fit'").sort_values("size") if isinstance(result, Fit | Smoothed) else []
+    if len(tried) < 2:
+        return []
+    sizes, scores = (tried[name].to_numpy() for name in ("size", "log_likelihood"))  # type: ignore[call-overload]
+    return [Scores("Evidence by rank", "rank", "log evidence", sizes, scores, result.model.rank)]
 
 
 def _row(figure: FigureBase, panels: list[Panel]) -> None:
-    for panel, axes in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True):
+    row = figure.subplots(1, len(panels), squeeze=False, width_ratios=[panel.width for panel in panels])[0]
+    for panel, axes in zip(panels, row, strict=True):
         draw(panel, axes)
 
 

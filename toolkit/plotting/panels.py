@@ -6,8 +6,11 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.patches import Ellipse
+from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
+from ..inference.unconstrained import wrap
 from ..models import panels as kinds
 
 _PALETTE = [colormaps["tab20"](i) for i in (0, 2, 4, 6, 8, 10, 12, 16, 18, 1, 3, 5, 7, 9, 11, 13, 17, 19)]
@@ -61,3 +64,70 @@ def _quantiles(panel: kinds.Quantiles, axes: Axes) -> None:
     axes.loglog(panel.expected, panel.expected, color=_NO_UNIT, linewidth=1)
     axes.loglog(panel.expected, np.where(panel.observed > 0, panel.observed, np.nan), "k.", markersize=3)
     axes.minorticks_off()
+
+
+@_draw.register
+def _bands(panel: kinds.Bands, axes: Axes) -> None:
+    n_series, dense = panel.mean.shape[1], len(panel.x) > 2000
+    for series in range(n_series):
+        mean, bands, observed = panel.mean[:, series], panel.bands[..., series], panel.observed[:, series]
+        shade, label = colour(series), f"category {series}" if n_series > 1 else None
+        dots: Any = {"color": shade if n_series > 1 else "0.25", "alpha": 0.5, "linewidths": 0, "rasterized": dense}
+        x = panel.x if panel.parents is None else _fanned(panel.x)
+        axes.scatter(x, wrap(observed) if panel.circular else observed, s=4 if len(x) > 200 else 10, **dots)
+        if panel.parents is not None or len(x) == 1:
+            _nodes(axes, x, mean, bands, panel, shade)
+            continue
+        # Each band is drawn about a mean with no seam, and again a turn above and below.
+        offsets = [np.zeros(len(x))] if not panel.circular else _turns(mean)
+        for offset in offsets:
+            for lower, upper in bands + offset:
+                axes.fill_between(x, lower, upper, color=shade, alpha=0.22, linewidth=0, rasterized=dense)
+            axes.plot(x, mean + offset, color=shade, linewidth=1.2, label=label)
+    if panel.circular:
+        axes.set_ylim(-np.pi, np.pi)
+        axes.set_yticks(np.linspace(-np.pi, np.pi, 5), ["−π", "−π/2", "0", "π/2", "π"])
+    if panel.x.dtype.kind == "i":
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    if n_series > 1:
+        axes.legend(frameon=False, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
+    axes.margins(x=0.01)
+
+
+def _turns(mean: np.ndarray) -> list[np.ndarray]:
+    """Offsets that draw an angle's curve in pieces, NaN where a piece would be out of sight."""
+    unwrapping = np.unwrap(mean) - mean
+    turns = np.round(unwrapping / (2 * np.pi))
+    # Four copies, each reused every fourth turn, cover a curve of any number of turns.
+    lifts = [(turns - copy + 2) % 4 - 2 for copy in range(4)]
+    return [np.where(lift == -2, np.nan, 2 * np.pi * lift) for lift in lifts]
+
+
+def _fanned(depth: np.ndarray) -> np.ndarray:
+    """Spread the nodes of each depth a little, so that their intervals do not hide each other."""
+    order, sizes = np.argsort(depth, kind="stable"), np.bincount(depth)
+    place = np.argsort(order) - (np.cumsum(sizes) - sizes)[depth]
+    return depth + 0.6 * ((place + 0.5) / sizes[depth] - 0.5)
+
+
+def _nodes(axes: Axes, x: np.ndarray, mean: np.ndarray, bands: np.ndarray, panel: kinds.Bands, shade: Any) -> None:
+    children = np.flatnonzero(panel.parents >= 0) if panel.parents is not None else np.zeros(0, int)
+    parents = children if panel.parents is None else panel.parents[children]
+    rise = mean[parents] - mean[children]
+    ends = np.stack([mean[children], mean[children] + (wrap(rise) if panel.circular else rise)], axis=1)
+    for offset in (-2 * np.pi, 0, 2 * np.pi) if panel.circular else (0,):
+        edges = np.stack([np.stack([x[children], x[parents]], axis=1), ends + offset], axis=-1)
+        axes.add_collection(LineCollection(list(edges), color=shade, linewidth=0.8))
+        for width, (lower, upper) in zip((1.5, 3.5), bands + offset, strict=True):
+            axes.vlines(x, lower, upper, color=shade, alpha=0.35, linewidth=width)
+    axes.plot(x, mean, ".", color=shade)
+
+
+@_draw.register
+def _scores(panel: kinds.Scores, axes: Axes) -> None:
+    axes.plot(panel.sizes, panel.scores, "k.-", linewidth=0.8)
+    axes.axvline(panel.chosen, color=colour(0), linestyle=":", label=f"chosen: {panel.chosen}")
+    axes.set_xscale("log", base=2)
+    axes.xaxis.set_major_formatter(ScalarFormatter())
+    axes.ticklabel_format(axis="y", useOffset=False)
+    axes.legend(frameon=False, fontsize="small")

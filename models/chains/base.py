@@ -1,0 +1,200 @@
+"""What the low-rank models share: a site `state` that is integrated out exactly, and its wiring to the drivers."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import numpy as np
+from jax import Array
+
+from ...inference import Block, Program, Relaxation, Steps
+from ...inference.program import temper
+from ...inference.runtime import Values, compiled, require_memory, to_numpy, widen
+from ...inference.steps import static
+from ..base import Model
+from ..fields import check_count, is_prior
+from ..panels import Panel
+from . import ranks, views
+from .marginals import Marginals
+from .priors.base import LowRankPrior, Moments
+
+_PATHS = 100  # over which the complete-data information is averaged
+
+
+class Likelihood(NamedTuple):
+    """log p(observations | state) = Σ natural · s(state) + log_constant, with missing steps as zeros."""
+
+    natural: Array
+    log_constant: Array
+
+
+class LowRankModel(Model):
+    """A low-rank prior on `state`, with conjugate observations. Subclasses define `prior` and `likelihood`."""
+
+    rank: int | None = static(default=None)
+
+    observed: ClassVar[str]
+    """The name of the observed site."""
+    starts_at_mode: ClassVar = True
+
+    def prior(self, data: Values) -> LowRankPrior:
+        """The law of `state`. A field with a prior becomes a site here."""
+        raise NotImplementedError
+
+    def likelihood(self, data: Values) -> Likelihood:
+        """The observations in the prior's own terms. Every field must be fixed."""
+        raise NotImplementedError
+
+    def view(self, data: Values) -> views.View:
+        """How to draw the state and the data."""
+        raise NotImplementedError
+
+    def guess(self, data: Values) -> Values:
+        """Where a fit starts each field."""
+        raise NotImplementedError
+
+    def entries(self, data: Values) -> tuple[float, float]:
+        """How many numbers one step works on, and how many are kept for each step."""
+        return (self.size + 1.0) ** 2, self.size + 1.0
+
+    @property
+    def has_size(self) -> bool:
+        return self.rank is not None
+
+    @property
+    def size(self) -> int:
+        """The rank, which must be known by now."""
+        if self.rank is None:
+            raise ValueError(f"{type(self).__name__} needs a rank here. Give one, or let fit choose it.")
+        return self.rank
+
+    @property
+    def free(self) -> tuple[str, ...]:
+        """The fields that have priors."""
+        return tuple(name for name, field in self.fields().items() if is_prior(field))
+
+    def at(self, values: Values) -> Self:
+        """This model with the fields that have priors fixed at `values`."""
+        return self._with(**{name: values[name] for name in self.free}) if self.free else self
+
+    def log_evidence(self, data: Values, beta: Any = 1.0) -> Array:
+        """log ∫ p(state) · p(observations | state)^β, for fixed fields. It keeps nothing by step and state."""
+        natural, log_constant = self.likelihood(data)
+        return temper(log_constant, beta) + self.prior(data).graph(beta * natural).log_evidence()
+
+    def moments(self, data: Values) -> Moments:
+        """The exact log evidence, mean and sd as NumPy arrays, for fixed fields."""
+        return to_numpy(_moments(*widen((self, data))))
+
+    def marginals(self, data: Values) -> Marginals:
+        """The exact posterior law of each element of the state, for fixed fields."""
+        self.require_memory(data, "Quantiles and densities", copies=4)
+        return jax.device_get(_marginals(*widen((self, data))))
+
+    def require_memory(self, data: Values, what: str = "Inference", copies: float = 1) -> None:
+        """Refuse at once a rank that is too large."""
+        if self.rank is not None:
+            (working, kept), shape = self.entries(data), np.shape(data[self.observed])
+            task = f"{what} with rank {self.rank:,} on data of shape {shape}"
+            require_memory(8 * (8 * working + copies * kept * shape[0]), task, "Choose a lower rank.")
+
+    def validate(self) -> None:
+        if self.rank is not None:
+            check_count("rank", self.rank)
+
+    def staged(self, data: Values) -> Self:
+        if self.free:
+            return self
+        return self._with(_memo=self.prior(data).graph(self.likelihood(data).natural).filter())
+
+    def blocks(self, data: Values, beta: Any) -> list[Block]:
+        def draw(key: Array, values: Values) -> Values:
+            model = self.at(values)
+            prior, natural = model.prior(data), beta * model.likelihood(data).natural
+            known = model._memo is not None and isinstance(beta, float) and beta == 1.0
+            return {"state": prior.draw(key, natural, model._filtered if known else prior.graph(natural).filter())}
+
+        return [Block(("state",), draw, lambda values: self.at(values).log_evidence(data, beta))]
+
+    @property
+    def _filtered(self) -> Any:
+        return self._memo
+
+    def em_steps(self, program: Program, use_prior: bool) -> Steps:
+        return EvidenceSteps(program, use_prior)
+
+    def choose_size(self, data: Values, score: Callable[[Any], tuple[float, Values]], sizes: Any) -> Self | None:
+        if self.has_size:
+            return None
+        best = ranks.best_rank(lambda rank: score(self.with_rank(rank, data))[0], sizes, self.largest_rank(data))
+        return self.with_rank(best, data)
+
+    def with_rank(self, rank: int, data: Values) -> Self:
+        """This model at a rank, with its defaults filled in."""
+        model = self._with(rank=int(rank)).resolve(data)
+        model.require_memory(data)
+        return model
+
+    def largest_rank(self, data: Values) -> int:
+        """Where the search for a rank stops, for the sake of time."""
+        return 64
+
+    def panels(self, params: Values, data: Values) -> list[Panel]:
+        model = self.at(params).resolve(data)
+        _, mean, sd = model.moments(data)
+        return views.exact_panels(self.view(data), mean, sd, model.marginals(data))
+
+    def posterior_panels(self, draws: Values, data: Values) -> list[Panel]:
+        return views.sampled_panels(self.view(data), draws["state"])
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class EvidenceSteps(Steps):
+    """The fields climb the exact evidence, whose gradient is the E-step's (Paninski 2009, §11).
+
+    Relaxation tempers the likelihood alone, since a power of a low-rank prior is not low-rank.
+    """
+
+    @property
+    def sites(self) -> tuple[str, ...]:
+        return self.program.function.free
+
+    @property
+    def direct(self) -> bool:
+        return True
+
+    def guess(self) -> Values:
+        model, data = jax.device_get((self.program.function, self.program.data))
+        starts = model.guess(data)
+        return {name: np.full(self.program.site(name).shape, starts[name], float) for name in self.sites}
+
+    def expect(self, params: Values, relaxation: Relaxation) -> tuple[Any, Array]:
+        log_evidence = self.program.function.at(params).log_evidence(self.program.data, relaxation.likelihood)
+        return (params, relaxation), log_evidence
+
+    def expected_log_likelihood(self, params: Values, stats: Any) -> Array:
+        """An average over posterior paths. Only the fraction of missing information needs it."""
+        (old, relaxation), program = stats, self.program
+        block = program.hooks.blocks(program.data, relaxation.likelihood)[0]
+        paths = jax.vmap(block.draw, (0, None))(jax.random.split(jax.random.key(0), _PATHS), old)
+        complete = dataclasses.replace(program, function=program.function.at(params))
+        return jax.lax.map(jax.checkpoint(lambda path: complete.log_density(path, relaxation.likelihood)), paths).mean()
+
+    def latents(self, params: Values) -> Values:
+        return {"state": _moments(self.program.function.at(params), self.program.data).mean}
+
+
+@compiled()
+def _moments(model: LowRankModel, data: Values) -> Moments:
+    natural, log_constant = model.likelihood(data)
+    moments = model.prior(data).moments(natural)
+    return moments._replace(log_evidence=moments.log_evidence + log_constant)
+
+
+@compiled()
+def _marginals(model: LowRankModel, data: Values) -> Marginals:
+    return model.prior(data).marginals(model.likelihood(data).natural)

@@ -1,0 +1,44 @@
+"""The search for the rank of greatest evidence (Smith 2013, §2.3). Each rank tried compiles once."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+
+from ...inference.runtime import NeuropyroWarning
+
+_WORTHWHILE = 0.05  # nats that a higher rank must gain
+_HOPELESS = 10.0  # nats below the best, past which the curve is taken not to recover
+_CLOSE = 1.25  # ranks within this ratio are not told apart
+
+
+def best_rank(score: Callable[[int], float], candidates: Sequence[int] | None, largest: int) -> int:
+    """The best of `candidates`; or else double the rank until the score falls, and then close in."""
+    if candidates is not None:
+        return max(candidates, key=score)
+    scores: dict[int, float] = {}
+
+    def best() -> int:
+        return min(rank for rank, value in scores.items() if value >= max(scores.values()) - _WORTHWHILE)
+
+    for rank in sorted({min(2**power, largest) for power in range(largest.bit_length() + 1)}):
+        scores[rank] = score(rank)
+        if rank >= 4 * best() or scores[rank] < scores[best()] - _HOPELESS:
+            break
+    if best() == largest > 1:
+        warnings.warn(
+            f"The evidence was still rising at rank {largest}, the highest that is searched, so the state may be "
+            "nearly constant. Try wider bins, or give larger ranks to fit as sizes=.",
+            NeuropyroWarning,
+            stacklevel=2,
+        )
+        return largest
+    while True:
+        top, tried = best(), sorted(scores)
+        neighbours = [
+            rank for rank in tried[max(tried.index(top) - 1, 0) : tried.index(top) + 2] if abs(rank - top) > 1
+        ]
+        far = max(neighbours, key=lambda rank: abs(math.log(rank / top)), default=top)
+        if max(far / top, top / far) <= _CLOSE:
+            return top
+        between = min(max(round(math.sqrt(far * top)), min(far, top) + 1), max(far, top) - 1)
+        scores[between] = score(between)
