@@ -52,7 +52,7 @@ def library(successes: np.ndarray, draws: int) -> dict[str, Any]:
         data = {"successes": successes, "trials": TRIALS}
         return neuropyro.sample(BetaBinomialChain(RANK), data, draws=draws, warmup=draws, progress=False)
 
-    first, second = timed(call), timed(call)
+    first, second = timed(call), sorted((timed(call) for _ in range(3)), key=lambda run: run.seconds)[1]
     state = second.result["posterior"]["state"].values
     row = {"sampler": "neuropyro", "seconds": second.seconds, "compile_s": first.compile_seconds, "mean": state.mean()}
     return row | mixing({"state": state})

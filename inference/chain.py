@@ -189,15 +189,39 @@ class Filtered(NamedTuple):
     log_evidence: Array
 
     def draw(self, key: Array) -> Array:
-        """One path (T + 1) from the posterior, in O(T K)."""
+        """One path (T + 1) from the posterior, in O(T K). Under `vmap`, each path beyond K costs O(T log K)."""
         uniform = jax.random.uniform(key, (self.chain.n_steps + 1,), self.last.dtype)
 
         def retreat(following: Array, step: tuple[Array, Array, Any, Array]) -> tuple[Array, Array]:
-            state = jnp.where(step[3], self.chain.transition.draw_back(*step[:3], following), following)
+            state = jnp.where(step[3], _draw_back(step[0], following, self.chain.transition, *step[1:3]), following)
             return state, state
 
         last, steps = invert(uniform[-1], self.last), (uniform[:-1], self.messages, self.chain.inputs)
         return jnp.append(jax.lax.scan(retreat, last, (*steps, self.chain._active()), reverse=True)[1], last)
+
+
+@jax.custom_batching.custom_vmap
+def _draw_back(uniform: Array, following: Array, transition: Transition, log_message: Array, table: Any) -> Array:
+    return transition.draw_back(uniform, log_message, table, following)
+
+
+@_draw_back.def_vmap
+def _draw_many_back(n_paths: int, batched: Any, *arguments: Any) -> tuple[Array, bool]:
+    """Many paths share one step's cumulative weights, in which each then bisects its own column."""
+    uniform, following, transition, log_message, table = arguments
+    size = log_message.shape[-1]
+    if n_paths < size or any(jax.tree.leaves(batched[2:])):
+        axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
+        return jax.vmap(_draw_back.fun, axes, axis_size=n_paths)(*arguments), True
+    weights = (log_message[:, None] + transition.log_matrix(table)).T
+    cumulative = jnp.cumsum(jnp.exp(weights - peak(weights, 1)[:, None]), axis=1)
+    level, state = uniform * cumulative[following, -1], jnp.zeros(n_paths, following.dtype)
+
+    def bisect(state: Array, stride: Array) -> tuple[Array, None]:
+        ahead = jnp.minimum(state + stride, size - 1)
+        return jnp.where(cumulative[following, ahead - 1] <= level, ahead, state), None
+
+    return jax.lax.scan(bisect, state, 2 ** jnp.arange(size.bit_length(), dtype=state.dtype)[::-1])[0], True
 
 
 @jax.custom_jvp

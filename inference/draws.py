@@ -44,29 +44,57 @@ def log_gamma(key: Array, concentration: Any, shape: tuple[int, ...] | None = No
     """
     concentration = jnp.asarray(concentration, float)
     shape = concentration.shape if shape is None else shape
-    small = concentration < 1
+    # The last rounds are nearly all waste, so both of these keep a round small.
+    if concentration.ndim:
+        return _redraw_refused(key, jnp.broadcast_to(concentration, shape).ravel()).reshape(shape)
+    return _fill_slots(key, concentration, math.prod(shape)).reshape(shape)
+
+
+def _propose_log_gamma(key: Array, concentration: Array, size: int) -> tuple[Array, Array]:
+    """Proposals, and which are refused."""
+    small, limits = concentration < 1, jnp.finfo(concentration.dtype)
     d = jnp.where(small, concentration + 1, concentration) - 1 / 3
-    tiny, epsneg = jnp.finfo(d.dtype).tiny, jnp.finfo(d.dtype).epsneg
-    # The last round is nearly all waste. With one concentration, each lane fills several slots in turn,
-    # so that a round is small.
-    size, slots = math.prod(shape), 1 if concentration.ndim else 6
-    lanes = shape if concentration.ndim else (-(-size // slots),)
+    uniform = jax.random.uniform(key, (2, size), minval=limits.tiny)
+    normal = jnp.sqrt(2.0) * jax.lax.erf_inv(jnp.maximum(2 * uniform[0] - 1, limits.epsneg - 1))
+    root = 1 + normal / jnp.sqrt(9 * d)
+    log_cube = 3 * jnp.log(root)
+    margin = jnp.log(uniform[1]) - 0.5 * normal**2 - d * (1 - root**3 + log_cube)
+    # Gamma(a) is Gamma(a + 1) · U^(1/a), and an accepted margin is the log of a fresh uniform.
+    proposal = jnp.log(d) + log_cube + jnp.where(small, margin / concentration, 0.0)
+    return proposal, (root <= 0) | (margin >= 0)
+
+
+def _fill_slots(key: Array, concentration: Array, size: int, slots: int = 6) -> Array:
+    """With one concentration, each lane fills several slots in turn."""
+    lanes = -(-size // slots)
 
     def propose(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        attempt, filled, log_v = state
-        uniform = jax.random.uniform(jax.random.fold_in(key, attempt), (2, *lanes), minval=tiny)
-        normal = jnp.sqrt(2.0) * jax.lax.erf_inv(jnp.maximum(2 * uniform[0] - 1, epsneg - 1))
-        root = 1 + normal / jnp.sqrt(9 * d)
-        proposal = 3 * jnp.log(root)
-        margin = jnp.log(uniform[1]) - 0.5 * normal**2 - d * (1 - root**3 + proposal)
-        # Gamma(a) is Gamma(a + 1) · U^(1/a), and an accepted margin is the log of a fresh uniform.
-        proposal += jnp.where(small, margin / concentration, 0.0)
-        is_next = jnp.arange(slots).reshape(-1, *[1] * len(lanes)) == filled
-        return attempt + 1, filled + ~((root <= 0) | (margin >= 0)), jnp.where(is_next, proposal, log_v)
+        attempt, filled, logs = state
+        proposal, refused = _propose_log_gamma(jax.random.fold_in(key, attempt), concentration, lanes)
+        return attempt + 1, filled + ~refused, jnp.where(jnp.arange(slots)[:, None] == filled, proposal, logs)
 
-    start = (jnp.zeros((), int), jnp.zeros(lanes, int), jnp.zeros((slots, *lanes)))
-    log_v = jax.lax.while_loop(lambda state: jnp.any(state[1] < slots), propose, start)[2]
-    return jnp.log(d) + log_v.ravel()[:size].reshape(shape)
+    start = (jnp.zeros((), int), jnp.zeros(lanes, int), jnp.zeros((slots, lanes)))
+    return jax.lax.while_loop(lambda state: jnp.any(state[1] < slots), propose, start)[2].ravel()[:size]
+
+
+def _redraw_refused(key: Array, concentration: Array, slots: int = 16) -> Array:
+    """With many, one round covers them all. Each later one retries the first refusal in each lane of slots."""
+    size, slots = len(concentration), slots if len(concentration) > 200 else 1
+    lanes = -(-size // slots)
+    concentration = jnp.pad(concentration, (0, slots * lanes - size), constant_values=1e6).reshape(slots, lanes)
+
+    def retry(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        attempt, logs, waiting = state
+        chosen = waiting.argmax(axis=0), jnp.arange(lanes)
+        proposal, refused = _propose_log_gamma(jax.random.fold_in(key, attempt), concentration[chosen], lanes)
+        logs = logs.at[chosen].set(jnp.where(waiting[chosen], proposal, logs[chosen]))
+        return attempt + 1, logs, waiting.at[chosen].set(waiting[chosen] & refused)
+
+    first = concentration, jnp.ones(concentration.shape, bool)
+    if slots > 1:
+        first = _propose_log_gamma(jax.random.fold_in(key, 0), concentration.ravel(), concentration.size)
+    start = (jnp.ones((), int), *(part.reshape(slots, lanes) for part in first))
+    return jax.lax.while_loop(lambda state: state[2].any(), retry, start)[1].ravel()[:size]
 
 
 def gamma(key: Array, concentration: Any, shape: tuple[int, ...] | None = None) -> Array:

@@ -114,4 +114,4 @@ def _latents(steps: Steps, params: Values) -> Values:
 
 def latents(steps: Steps, params: Values) -> Values:
     """The posterior means of the summed sites, as NumPy arrays."""
-    return to_numpy(_latents(steps, params))
+    return to_numpy(steps.latents(params) if steps.direct else _latents(steps, params))

@@ -88,7 +88,12 @@ def _curvatures(steps: Steps, params: Values) -> tuple[Array, Array, Values]:
     def complete(x: Array) -> Array:
         return steps.expected_log_likelihood(values(x), stats) + steps.log_prior(values(x))
 
-    return _negative_hessian(marginal, point), _negative_hessian(complete, point), jax.jacfwd(values)(point)
+    observed, jacobian = _negative_hessian(marginal, point), jax.jacfwd(values)(point)
+    if not steps.direct:
+        return observed, _negative_hessian(complete, point), jacobian
+    # What is missing is the covariance of the complete-data score (Louis 1982).
+    scores = jax.jacfwd(lambda x: steps.complete_log_likelihoods(values(x), stats))(point)
+    return observed, observed + jnp.atleast_2d(jnp.cov(scores, rowvar=False)), jacobian
 
 
 @compiled()

@@ -59,7 +59,8 @@ def run_chains(
     if plan.collapsed:
         program = _staged(program)
     if plan.independent:
-        warmup, thin, start, capacity = 0, 1, {}, math.ceil(draws / math.ceil(draws / capacity))
+        warmup, thin, start = 0, 1, {}
+        capacity = math.ceil(draws / math.ceil(draws / (4 * capacity)))  # larger batches share more work
     states = [_first_state(program, plan, start, seed, chain) for chain in range(chains)]
 
     def advance(state: SweepState, n_draws: int, gap: int) -> tuple[SweepState, Draws]:

@@ -21,6 +21,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 TRACE_LOCK = threading.RLock()
 """NumPyro's handler stack is global, so only one thread at a time may run a program."""
 
+COMPILER_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
+"""JAX 0.10, which Python 3.11 gets, compiles about twice as fast with its older CPU code generator."""
+
 
 class NeuropyroWarning(UserWarning):
     """A result or an input is doubtful. The message says what to try."""
@@ -46,19 +49,37 @@ def compiled(*static: str) -> Callable[[Function], Function]:
                 guard_batched_lapack()
                 return function(*args, **kwargs)
 
-        return cast(Function, jax.jit(locked, static_argnames=static))
+        return cast(Function, _Compiled(locked, static))
 
     return decorate
 
 
+class _Compiled:
+    """A jitted function that takes `COMPILER_OPTIONS` wherever it can, which is not inside another trace."""
+
+    def __init__(self, function: Callable[..., Any], static: tuple[str, ...]) -> None:
+        functools.update_wrapper(self, function)
+        self.nested = jax.jit(function, static_argnames=static)
+        self.outermost = jax.jit(function, static_argnames=static, compiler_options=COMPILER_OPTIONS)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return (self.outermost if COMPILER_OPTIONS and _outside_traces() else self.nested)(*args, **kwargs)
+
+
+def _outside_traces() -> bool:
+    from jax._src.core import trace_state_clean  # private, but needed in a past release only
+
+    return bool(trace_state_clean())
+
+
 def shapes_of(function: Any, *args: Any) -> Any:
     """The shapes that a `compiled` function returns. The trace is cached, and nothing is compiled."""
-    return function.eval_shape(*args)
+    return function.nested.eval_shape(*args)
 
 
 def compile_only(function: Any, *args: Any) -> None:
     """Compile a `compiled` function for these arguments, without running it."""
-    function.lower(*args).compile()
+    (function.outermost if COMPILER_OPTIONS else function.nested).lower(*args).compile()
 
 
 def is_traced(*trees: Any) -> bool:

@@ -79,6 +79,10 @@ class Steps(abc.ABC):
         """New values of the `closed_form` sites, which do not lower Q + `log_prior`."""
         return {}
 
+    def complete_log_likelihoods(self, params: Values, stats: Any) -> Array:
+        """For `direct` steps: the terms of which Q is the mean, one for each of many draws under `stats`."""
+        raise NotImplementedError
+
     def guess(self) -> Values:
         """A start for some parameters, from the data. Those left out start at random."""
         return {}

@@ -2,6 +2,8 @@
 
 import abc
 import dataclasses
+import functools
+import math
 from typing import Any
 
 import jax
@@ -9,8 +11,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from .logspace import invert, log_add, log_sum
-
-_UNROLLED = 104  # terms of one fused sum; more would only add to the compile time
 
 
 class Transition(abc.ABC):
@@ -109,15 +109,28 @@ class Hankel(Product):
 
     def gradients(self, before: Array, tables: Array, after: Array) -> tuple[Any, Array]:
         entering, to_shared = jax.vjp(lambda step: jax.vmap(step._entering)(before), self)
-        return to_shared(jax.vmap(self.multiply)(after, tables))[0], jax.vmap(self.gather_pairs)(entering, after)
+        products = jax.lax.map(lambda step: self.multiply(*step), (after, tables))
+        return to_shared(products)[0], jax.vmap(self.gather_pairs)(entering, after)
 
     def multiply(self, vector: Array, table: Array) -> Array:
-        """Σᵢ vector[i] · table[cell(i, j)]."""
-        return _correlate(vector, table)
+        """Σᵢ vector[i] · table[cell(i, j)].
+
+        It is a sum of shifted slices, which XLA fuses and vectorises. A gathered matrix is several times
+        slower, and an FFT would lose the small entries.
+        """
+        size, blocks = len(vector), _in_blocks(vector, 26)
+        width, table = blocks.shape[1], jnp.pad(table, (0, blocks.size - size))
+        windows = jnp.stack([table[start : start + size + width - 1] for start in range(0, blocks.size, width)])
+        terms = (blocks[:, i, None] * windows[:, i : i + size] for i in range(width))
+        return jnp.ones(len(blocks), table.dtype) @ functools.reduce(jnp.add, terms)
 
     def gather_pairs(self, rows: Array, columns: Array) -> Array:
         """For each entry of a table, Σ rows[i] · columns[j] over the pairs of states that share it."""
-        return _correlate(rows[::-1], jnp.pad(columns, len(rows) - 1))
+        size, blocks = len(rows), _in_blocks(rows, math.isqrt(len(rows)))
+        width = blocks.shape[1]
+        parts = blocks @ jnp.stack([jnp.pad(columns, (i, width - 1 - i)) for i in range(width)])
+        shifted = (jnp.pad(part, (n * width, (len(parts) - 1 - n) * width)) for n, part in enumerate(parts))
+        return functools.reduce(jnp.add, shifted)[: 2 * size - 1]
 
     def _entering(self, message: Array) -> Array:
         message = message * self.right
@@ -130,20 +143,8 @@ class Hankel(Product):
         return self.right[:, None] + entries
 
 
-def _correlate(vector: Array, table: Array) -> Array:
-    """Σᵢ vector[i] · table[i + j], as a sum of shifted slices, which XLA fuses and vectorises.
-
-    An FFT would lose the small entries, and a gathered matrix is several times slower.
-    """
-    size, n_blocks = len(table) - len(vector) + 1, -(-len(vector) // _UNROLLED)
+def _in_blocks(vector: Array, width: int) -> Array:
+    """(blocks, at most `width`), padded with zeros."""
+    n_blocks = -(-len(vector) // width)
     width = -(-len(vector) // n_blocks)
-    vector, table = (jnp.pad(array, (0, n_blocks * width - len(vector))) for array in (vector, table))
-
-    def add_block(block: Any, total: Any) -> Array:
-        weights = jax.lax.dynamic_slice_in_dim(vector, block * width, width)
-        window = jax.lax.dynamic_slice_in_dim(table, block * width, size + width - 1)
-        weights, window = jax.lax.optimization_barrier((weights, window))  # or each slice computes them again
-        return sum((weights[i] * window[i : i + size] for i in range(width)), total)
-
-    zeros = jnp.zeros(size, table.dtype)
-    return add_block(0, zeros) if n_blocks == 1 else jax.lax.fori_loop(0, n_blocks, add_block, zeros)
+    return jnp.pad(vector, (0, n_blocks * width - len(vector))).reshape(n_blocks, width)

@@ -1,4 +1,5 @@
 import contextlib
+import os
 
 import jax
 import matplotlib
@@ -7,7 +8,10 @@ import pytest
 from hypothesis import settings
 
 from neuropyro import datasets
+from neuropyro.inference.runtime import COMPILER_OPTIONS
 
+if COMPILER_OPTIONS:  # for what the tests compile themselves, as for the library
+    os.environ.setdefault("XLA_FLAGS", " ".join(f"--{k}={str(v).lower()}" for k, v in COMPILER_OPTIONS.items()))
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("seeded")

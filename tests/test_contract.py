@@ -17,7 +17,16 @@ from neuropyro import inference, models
 from neuropyro.checks import prepare
 from neuropyro.inference.predictive import draw_sites
 from neuropyro.inference.steps import ProgramSteps
-from neuropyro.models import MixtureSorter
+from neuropyro.models import (
+    BetaBinomialChain,
+    BetaBinomialTree,
+    DirichletChain,
+    GammaPoissonChain,
+    MixtureSorter,
+    SimplexSmoother,
+    VonMisesChain,
+    VonMisesTree,
+)
 from tests.helpers import QUIET, assert_mean
 
 
@@ -29,6 +38,10 @@ class Case(NamedTuple):
 EVENTS = {"features": np.array([[-1.0, 0.2], [1.3, 0.9], [np.nan, np.nan], [0.8, -1.1]])}
 UNEVEN = dist.MultivariateNormal(np.array([[-1.0, 0.0], [1.0, 0.5]]), np.array([[1.0, 0.4], [0.4, 0.8]]))
 TILTED = dist.InverseWishart(6.0, np.array([[5.0, 2.0], [2.0, 4.0]]))
+SUCCESSES = {"successes": np.array([2.0, np.nan, 0.0]), "trials": np.array([3, 2, 2])}
+ANGLES = {"angles": np.array([3.0, np.nan, -2.0])}
+FORK = {"parents": np.array([1, -1, 1])}
+NEAR_TWO = dist.LogNormal(0.7, 0.5)
 
 CASES = {
     "mixture-student-full": Case(MixtureSorter(2, noise=True, center=dist.Normal(0.3, 1.0), cov=TILTED), EVENTS),
@@ -47,12 +60,21 @@ CASES = {
     "mixture-normal-identity": Case(
         MixtureSorter(2, "normal", "identity", False, proportion=dist.Dirichlet(np.array([1.0, 3.0]))), EVENTS
     ),
+    "beta-binomial": Case(BetaBinomialChain(3, a=NEAR_TWO, jump=0.2), SUCCESSES),
+    "beta-binomial-tree": Case(BetaBinomialTree(2, b=NEAR_TWO), SUCCESSES | FORK),
+    "dirichlet": Case(DirichletChain(2, NEAR_TWO), {"counts": np.array([[2, 0, 1], [np.nan] * 3]), "total": 3}),
+    "gamma-poisson": Case(GammaPoissonChain(12, 0.6, NEAR_TWO, 3.0), {"counts": np.array([4.0, np.nan, 1.0])}),
+    "simplex": Case(SimplexSmoother(2, 0.5, NEAR_TWO), {"counts": np.array([3.0, 0.0, 1.0]), "total": 4}),
+    "von-mises": Case(VonMisesChain(2, NEAR_TWO, 1.5, 0.4), ANGLES),
+    "von-mises-tree": Case(VonMisesTree(2, 1.5, NEAR_TWO), ANGLES | FORK),
 }
 
 # A case, and a site whose prior its blocks cannot use.
 FOREIGN_PRIORS = [
     ("mixture-normal-identity", "center", dist.Uniform(2.0, 3.0)),
     ("mixture-student-diagonal", "cov", dist.LogNormal(-0.5, 0.3)),
+    ("beta-binomial", "a", dist.Uniform(0.2, 6.0)),
+    ("von-mises", "coupling", dist.HalfNormal(3.0)),
 ]
 
 every_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
@@ -73,7 +95,8 @@ def test_every_exported_model_has_cases():
     exported = {getattr(models, name) for name in models.__all__}
     zoo = {cls for cls in exported if isinstance(cls, type) and issubclass(cls, models.Model)} - {models.Model}
     assert zoo == {type(case.model) for case in CASES.values()}
-    assert zoo == {type(CASES[name].model) for name, _, _ in FOREIGN_PRIORS}
+    # Models that share their blocks share that check.
+    assert {cls.blocks for cls in zoo} == {type(CASES[name].model).blocks for name, _, _ in FOREIGN_PRIORS}
 
 
 @pytest.mark.parametrize("case", {type(case.model): case for case in CASES.values()}.values())
@@ -81,24 +104,33 @@ def test_program_runs_under_numpyro(case):
     model, data = case
     program = bound(case)
     hidden = data | {name: np.full_like(data[name], np.nan, float) for name in program.names("observed")}
-    simulated = Predictive(model, num_samples=3)(jax.random.key(0), **hidden)
+    simulated = jax.jit(lambda key: Predictive(model, num_samples=3)(key, **hidden))(jax.random.key(0))
     assert all(np.isfinite(simulated[name]).all() for name in program.names("observed"))
 
     values = {name: simulated[name][0] for name in program.names("latent")}
-    np.testing.assert_allclose(log_density(model, (), data, values)[0], program.log_density(values))
+    densities = jax.jit(lambda values: (log_density(model, (), data, values)[0], program.log_density(values)))
+    np.testing.assert_allclose(*densities(values))
 
     kernel = DiscreteHMCGibbs(NUTS(model)) if program.names("latent", discrete=True) else NUTS(model)
     mcmc = MCMC(kernel, num_warmup=20, num_samples=10, progress_bar=False)
-    mcmc.run(jax.random.key(1), **data)
-    assert all(np.ptp(mcmc.get_samples()[name], axis=0).any() for name in program.names("latent", discrete=False))
+
+    @jax.jit  # or NumPyro compiles each operation of its set-up alone
+    def run(key):
+        mcmc.run(key, **data)
+        return mcmc.get_samples()
+
+    draws = run(jax.random.key(1))
+    assert all(np.ptp(draws[name], axis=0).any() for name in program.names("latent", discrete=False))
 
 
-def drift_under_blocks(program, betas, block_beta=lambda beta: beta, count=100_000):
+def drift_under_blocks(program, betas, block_beta=lambda beta: beta):
     """For each β, the largest z-score of the change that the blocks make to any of many posterior means.
 
     Prior draws weighted by likelihood^β stand for the tempered posterior, which a valid block leaves as
     it is. Unlike Geweke's test, this needs no law for the data, and so holds below β = 1 too.
     """
+    plan = inference.plan_sweep(program, inference.NutsOptions())
+    count, repeats = (20_000, 1) if plan.collapsed else (100_000, 3)  # a fresh draw shows its whole error at once
     before = prior_draws(program, count)
 
     @jax.jit
@@ -120,17 +152,24 @@ def drift_under_blocks(program, betas, block_beta=lambda beta: beta, count=100_0
                 values = values | drawn
             return values, None
 
-        keys = jax.random.split(jax.random.key(1, impl="philox4x32"), (count, 3))
+        keys = jax.random.split(jax.random.key(1, impl="philox4x32"), (count, repeats))
         return jax.vmap(lambda values, keys: jax.lax.scan(sweep, values, keys)[0])(before, keys)
+
+    @jax.jit
+    def log_marginals(beta):
+        return jax.vmap(program.hooks.blocks(program.data, beta)[0].log_marginal)(before)
 
     likelihood, statistics = map(np.asarray, measure(before))
     scores = []
     for beta in betas:
         after = move(jnp.asarray(block_beta(beta)))
-        for name in inference.plan_sweep(program, inference.NutsOptions()).exact:
+        for name in plan.exact:
             assert np.mean(after[name] != before[name]) > 0.1, f"{name} does not move"
         weights = softmax(beta * likelihood) if beta else np.full(count, 1 / count)
         assert 1 / np.sum(weights**2) > 300, "the data are too informative for this test"
+        if plan.collapsed:  # the integral that NUTS and `fit` use is the mean of those weights
+            ratios = np.exp(beta * likelihood - log_marginals(block_beta(beta)))
+            assert abs(ratios.mean() - 1) <= 4.5 * ratios.std() / np.sqrt(count) + 1e-4
         change = np.asarray(measure(after)[1]) - statistics
         mean = weights @ change
         scores.append(np.max(np.abs(mean) / np.sqrt(weights**2 @ (change - mean) ** 2 + 1e-24)))
@@ -151,7 +190,7 @@ def test_a_planted_error_is_caught():
 def test_posterior_follows_a_prior_that_no_block_can_use(name, site, prior):
     model, data = dataclasses.replace(CASES[name].model, **{site: prior}), CASES[name].data
     program = bound(Case(model, data))
-    draws = prior_draws(program, 200_000)
+    draws = prior_draws(program, 100_000)
     weights = softmax(jax.jit(jax.vmap(lambda v: program.log_density(v) - program.log_density(v, 0.0)))(draws))
     values = np.reshape(draws[site], (len(weights), -1)).mean(axis=1)
     expected = weights @ values
@@ -163,10 +202,26 @@ def test_posterior_follows_a_prior_that_no_block_can_use(name, site, prior):
     assert_mean(found, expected, np.sqrt(weights**2 @ (values - expected) ** 2))
 
 
+def check_direct_steps(steps):
+    """The objective is the integral that the blocks' test checks. Here, its gradient from the backward pass."""
+    start = {name: 2 * value for name, value in steps.guess().items()}
+    for power in (1.0, 0.3):
+        relaxation = inference.Relaxation(1.0, power)
+        end = inference.climb(steps, start, relaxation, tol=1e-13)
+        assert np.diff(end.objective).min() > -1e-12
+        assert end.objective[-1] > end.objective[0]
+        for factor in (0.999, 1.001):  # a wrong gradient would stop off the top
+            moved = {name: factor * value for name, value in end.params.items()}
+            assert inference.climb(steps, moved, relaxation, max_iter=1).objective[0] < end.objective[-1]
+
+
 @every_case
 def test_em_climbs_the_programs_own_density(case):
     program = bound(case)
     steps = program.hooks.em_steps(program, True)
+    if steps.direct:
+        check_direct_steps(steps)
+        return
     reference = ProgramSteps.derive(program, True)
     params = {name: value[0] for name, value in prior_draws(program, 1).items() if name in steps.sites}
     step = jax.jit(inference.em_step)

@@ -21,7 +21,7 @@ from . import ranks, views
 from .marginals import Marginals
 from .priors.base import LowRankPrior, Moments
 
-_PATHS = 100  # over which the complete-data information is averaged
+_PATHS = 200  # from which the missing information is estimated
 
 
 class Likelihood(NamedTuple):
@@ -177,15 +177,17 @@ class EvidenceSteps(Steps):
         return (params, relaxation), log_evidence
 
     def expected_log_likelihood(self, params: Values, stats: Any) -> Array:
-        """An average over posterior paths. Only the fraction of missing information needs it."""
+        return self.complete_log_likelihoods(params, stats).mean()
+
+    def complete_log_likelihoods(self, params: Values, stats: Any) -> Array:
         (old, relaxation), program = stats, self.program
         block = program.hooks.blocks(program.data, relaxation.likelihood)[0]
         paths = jax.vmap(block.draw, (0, None))(jax.random.split(jax.random.key(0), _PATHS), old)
         complete = dataclasses.replace(program, function=program.function.at(params))
-        return jax.lax.map(jax.checkpoint(lambda path: complete.log_density(path, relaxation.likelihood)), paths).mean()
+        return jax.lax.map(lambda path: complete.log_density(path, relaxation.likelihood), paths)
 
     def latents(self, params: Values) -> Values:
-        return {"state": _moments(self.program.function.at(params), self.program.data).mean}
+        return {"state": self.program.function.at(params).moments(self.program.data).mean}
 
 
 @compiled()

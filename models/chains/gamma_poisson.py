@@ -20,7 +20,7 @@ from .priors.gamma import GammaPoissonPath
 TOLERANCE = 1e-6
 """The truncation error at which the search for a rank stops."""
 _DOUBTFUL = 1e-3
-_RANKS = (25, 50, 100, 200, 400, 800, 1600)
+_RANKS = (40, 130, 400, 800, 1600)
 _HIGHEST_FITTED = 400  # above it, steps are done in logarithms, which is too slow for a search
 
 
@@ -32,7 +32,7 @@ class GammaPoissonChain(LowRankModel):
 
     Args:
         rank: Where the auxiliary count is cut off. It should be well above coupling × state / mean: see
-            `truncation_error`. None doubles it until the evidence is right to one part in a million.
+            `truncation_error`. None raises it until the evidence is right to one part in a million.
         coupling: The mean auxiliary count. The correlation time is about coupling / shape steps.
         mean, shape: Every state is a priori gamma, with this mean and an sd of mean / √shape.
 

@@ -14,7 +14,7 @@ from .base import Likelihood, LowRankModel
 from .multinomial import Histogram, check_totals, multinomial_likelihood
 from .priors.simplex import SmoothSimplex
 
-_SEARCHED_WORK = 2e8  # terms in one pass
+_SEARCHED_STATES = 2e7  # over all bins
 
 
 class SimplexSmoother(LowRankModel):
@@ -88,10 +88,10 @@ class SimplexSmoother(LowRankModel):
 
     def entries(self, data: Values) -> tuple[float, float]:
         states = (self.size + 1.0) * (2 * self.size * len(data["counts"]) + 1)
-        return states * (self.size + 1), 3 * states
+        return 16 * states, 3 * states
 
     def largest_rank(self, data: Values) -> int:
-        return int(np.clip((_SEARCHED_WORK / (2 * len(data["counts"]) ** 2)) ** (1 / 3), 1, 64))
+        return int(np.clip(np.sqrt(_SEARCHED_STATES / 2) / len(data["counts"]), 1, 256))
 
     def view(self, data: Values) -> views.View:
         return views.View("share", views.ratio(data["counts"], data["counts"].sum()), axis="bin")

@@ -8,7 +8,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.patches import Ellipse
-from matplotlib.ticker import MaxNLocator, ScalarFormatter
+from matplotlib.ticker import MaxNLocator
 
 from ..inference.unconstrained import wrap
 from ..models import panels as kinds
@@ -128,6 +128,6 @@ def _scores(panel: kinds.Scores, axes: Axes) -> None:
     axes.plot(panel.sizes, panel.scores, "k.-", linewidth=0.8)
     axes.axvline(panel.chosen, color=colour(0), linestyle=":", label=f"chosen: {panel.chosen}")
     axes.set_xscale("log", base=2)
-    axes.xaxis.set_major_formatter(ScalarFormatter())
+    axes.xaxis.set_major_formatter("{x:g}")
     axes.ticklabel_format(axis="y", useOffset=False)
     axes.legend(frameon=False, fontsize="small")

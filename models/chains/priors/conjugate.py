@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
@@ -52,12 +53,12 @@ class ConjugatePath(LowRankPrior):
 
     def log_prob(self, value: Array) -> Array:
         """The log density, with the auxiliary states summed out, in O(T K)."""
-        up, down = self.log_kernels(value)
-        fresh = log_sum(self.log_sides()[2] + down, -1)
+        stationary, (up, down) = self.log_sides()[2], self.log_kernels(value)
         moves = log_sum(up[..., :-1, :] + down[..., 1:, :], -1)
         if self.jump is not None:
-            moves = log_add(log(1 - self.jump) + moves, log(self.jump) + fresh[..., 1:])
-        return fresh[..., 0] + moves.sum(axis=-1) + log_sum(up[..., -1, :], -1)
+            moves = log_add(log(1 - self.jump) + moves, log(self.jump) + log_sum(stationary + down[..., 1:, :], -1))
+        up, down = self.log_kernels(jnp.take(value, np.array([0, -1]), axis=-self.event_dim))
+        return log_sum(stationary + down[..., 0, :], -1) + moves.sum(axis=-1) + log_sum(up[..., 1, :], -1)
 
     def graph(self, natural: Array) -> Chain:
         left, right, stationary = self.log_sides()

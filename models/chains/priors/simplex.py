@@ -12,7 +12,7 @@ from numpyro.distributions import constraints
 
 from ....inference.chain import Chain, Filtered
 from ....inference.draws import log_gamma
-from ....inference.logspace import invert, log_sum
+from ....inference.logspace import invert, log, log_sum, peak
 from ....inference.steps import static
 from ....inference.stretches import Expected
 from ....inference.transitions import Transition
@@ -20,6 +20,7 @@ from ..marginals import BetaLadder
 from .base import LowRankPrior, Moments, inside_unit_interval, log_rising
 
 _NODES = 16
+MAX_RANK = 600  # beyond it, a sum of `_Degrees` could underflow
 
 
 class SmoothSimplex(LowRankPrior):
@@ -42,6 +43,8 @@ class SmoothSimplex(LowRankPrior):
 
     def __init__(self, n_bins: int, rank: int, coupling: Any, a: Any = 1.0, log_normaliser: Any = None) -> None:
         super().__init__((n_bins,), rank, coupling=coupling, a=a, known_normaliser=log_normaliser)
+        if rank > MAX_RANK:
+            raise ValueError(f"rank must be at most {MAX_RANK} on a simplex, but is {rank}.")
 
     def no_data(self) -> Array:
         return jnp.zeros(self.event_shape)
@@ -134,20 +137,35 @@ class _Degrees(Transition):
     n_degrees: int = static()
 
     def log_matrix(self, table: Any) -> Array:
-        raise NotImplementedError("The matrix of these states is too large to form.")
+        """Only a tiny case can afford this."""
+        return jax.vmap(self.log_push, (0, None))(jnp.log(jnp.eye(len(self.end) * self.n_degrees)), table)
 
     def log_push(self, log_message: Array, table: tuple[Array, Array]) -> Array:
+        """One matrix product for all degrees.
+
+        Less its chord, log Γ over the table spans under `rank` nats. So with each degree's message scaled to
+        its own peak, no sum can underflow.
+        """
         (cells, is_last), k = table, jnp.arange(len(self.end))
-        mixed = log_sum(log_message.reshape(len(k), 1, -1) + cells[k[:, None] + k, None])
-        earlier = jnp.arange(self.n_degrees) - jnp.where(is_last > 0, k, 2 * k)[:, None]
-        moved = jnp.where(earlier >= 0, jnp.take_along_axis(mixed, jnp.maximum(earlier, 0), axis=1), -jnp.inf)
-        return (moved + jnp.where(is_last > 0, self.end, self.link)[:, None]).ravel()
+        chord = jax.lax.stop_gradient(cells[0] + (cells[-1] - cells[0]) * jnp.linspace(0, 1, len(cells)))
+        tilted = log_message.reshape(len(k), -1) + chord[k, None]
+        top = peak(tilted, 0)
+        mixed = log(jnp.exp(cells - chord)[k[:, None] + k] @ jnp.exp(tilted - top)) + top + (chord[k, None] - chord[0])
+        ended, linked = _sheared(mixed, 1) + self.end[:, None], _sheared(mixed, 2) + self.link[:, None]
+        return jnp.where(is_last > 0, ended, linked).ravel()
 
     def draw_back(self, uniform: Array, log_message: Array, table: tuple[Array, Array], following: Array) -> Array:
         (cells, is_last), k = table, jnp.arange(len(self.end))
         power, degree = jnp.divmod(following, self.n_degrees)
         options = k * self.n_degrees + degree - jnp.where(is_last > 0, power, 2 * power)
         return options[invert(uniform, log_message[options] + cells[k + power])]
+
+
+def _sheared(rows: Array, slope: int) -> Array:
+    """Row k moved right by slope · k, with −∞ coming in. Reading padded rows at a shorter stride does that."""
+    count, length = rows.shape
+    padded = jnp.pad(rows, ((0, 0), (0, slope * count)), constant_values=-jnp.inf).ravel()
+    return padded[: -slope * count].reshape(count, -1)[:, :length]
 
 
 def _cells(inputs: Any, expected: Expected) -> Array:
