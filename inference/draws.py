@@ -93,7 +93,7 @@ def _redraw_refused(key: Array, concentration: Array, slots: int = 16) -> Array:
     first = concentration, jnp.ones(concentration.shape, bool)
     if slots > 1:
         first = _propose_log_gamma(jax.random.fold_in(key, 0), concentration.ravel(), concentration.size)
-    start = (jnp.ones((), int), *(part.reshape(slots, lanes) for part in first))
+    start = jnp.ones((), int), first[0].reshape(slots, lanes), first[1].reshape(slots, lanes)
     return jax.lax.while_loop(lambda state: state[2].any(), retry, start)[1].ravel()[:size]
 
 
