@@ -87,7 +87,7 @@ def bound(case):
 
 def prior_draws(program, count):
     names = program.names("latent")
-    keys = jax.random.split(jax.random.key(0, impl="philox4x32"), count)
+    keys = jax.random.split(jax.random.key(0), count)
     return jax.jit(jax.vmap(lambda key: {n: v for n, v in draw_sites(key, program, {}).items() if n in names}))(keys)
 
 
@@ -99,6 +99,7 @@ def test_every_exported_model_has_cases():
     assert {cls.blocks for cls in zoo} == {type(CASES[name].model).blocks for name, _, _ in FOREIGN_PRIORS}
 
 
+@pytest.mark.filterwarnings("ignore:Continuous inference poorly handles circular")  # our own driver does not
 @pytest.mark.parametrize("case", {type(case.model): case for case in CASES.values()}.values())
 def test_program_runs_under_numpyro(case):
     model, data = case
@@ -112,7 +113,7 @@ def test_program_runs_under_numpyro(case):
     np.testing.assert_allclose(*densities(values))
 
     kernel = DiscreteHMCGibbs(NUTS(model)) if program.names("latent", discrete=True) else NUTS(model)
-    mcmc = MCMC(kernel, num_warmup=20, num_samples=10, progress_bar=False)
+    mcmc = MCMC(kernel, num_warmup=100, num_samples=50, progress_bar=False)
 
     @jax.jit  # or NumPyro compiles each operation of its set-up alone
     def run(key):

@@ -12,7 +12,7 @@ from ...inference.runtime import Values
 from ..fields import Field, check_field, observe, site
 from . import checks, views
 from .base import Likelihood, LowRankModel
-from .multinomial import Histogram, check_totals, multinomial_likelihood
+from .multinomial import Histogram, multinomial_likelihood, with_totals
 from .priors.dirichlet import DirichletPath
 
 _SEARCHED_STATES = 1000
@@ -60,7 +60,7 @@ class DirichletChain(LowRankModel):
             raise ValueError(f"counts needs at least 2 categories as columns, but has shape {counts.shape}.")
         check_field("a", self.a, counts.shape[1:], constraints.positive, optional=False)
         total = None if data.get("total") is None else checks.check_by_step("total", data["total"], len(counts))
-        data = {"counts": counts, "total": check_totals(counts, total)}
+        data = with_totals(counts, total)
         self.require_memory(data)
         return data
 

@@ -42,18 +42,18 @@ def multinomial_likelihood(counts: Array) -> Likelihood:
     return Likelihood(counts, _log_orders(counts).sum())
 
 
-def check_totals(counts: np.ndarray, totals: np.ndarray | None) -> np.ndarray:
-    """The totals of histograms (..., C): as given where a histogram is missing, and 0 there if not given."""
+def with_totals(counts: np.ndarray, totals: np.ndarray | None) -> dict[str, np.ndarray]:
+    """Histograms (..., C) with their totals, if any are known. That of a missing one is 0 unless given."""
     partly = np.isnan(counts).any(axis=-1) & ~np.isnan(counts).all(axis=-1)
     if partly.any():
         place = f" at step {np.argmax(partly)}" if counts.ndim > 1 else ""
         raise ValueError(f"counts is NaN in only some categories{place}. A histogram is missing whole or not at all.")
     sums = check_counts("counts", counts).sum(axis=-1)
     if totals is None:
-        return np.asarray(np.nan_to_num(sums))
+        return {"counts": counts} | ({} if np.isnan(sums).all() else {"total": np.asarray(np.nan_to_num(sums))})
     if np.any(np.abs(sums - check_counts("total", totals)) > 0):
         raise ValueError("total differs from the sum of counts. It is needed only to simulate, so leave it out.")
-    return totals
+    return {"counts": counts, "total": totals}
 
 
 def _log_orders(counts: Array) -> Array:

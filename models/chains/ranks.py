@@ -24,14 +24,6 @@ def best_rank(score: Callable[[int], float], candidates: Sequence[int] | None, l
         scores[rank] = score(rank)
         if rank >= 4 * best() or scores[rank] < scores[best()] - _HOPELESS:
             break
-    if best() == largest > 1:
-        warnings.warn(
-            f"The evidence was still rising at rank {largest}, the highest that is searched, so the state may be "
-            "nearly constant. Try wider bins, or give larger ranks to fit as sizes=.",
-            NeuropyroWarning,
-            stacklevel=2,
-        )
-        return largest
     while True:
         top, tried = best(), sorted(scores)
         neighbours = [
@@ -39,6 +31,14 @@ def best_rank(score: Callable[[int], float], candidates: Sequence[int] | None, l
         ]
         far = max(neighbours, key=lambda rank: abs(math.log(rank / top)), default=top)
         if max(far / top, top / far) <= _CLOSE:
-            return top
+            break
         between = min(max(round(math.sqrt(far * top)), min(far, top) + 1), max(far, top) - 1)
         scores[between] = score(between)
+    if top == largest > 1:
+        warnings.warn(
+            f"The evidence was still rising at rank {largest}, the highest that is searched, so a smoother state "
+            "may fit better. Try wider bins, or give larger ranks to fit as sizes=.",
+            NeuropyroWarning,
+            stacklevel=2,
+        )
+    return top

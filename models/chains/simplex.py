@@ -11,7 +11,7 @@ from ...inference.runtime import Values, numpy_for
 from ..fields import Field, check_field, observe, real_array, site
 from . import checks, views
 from .base import Likelihood, LowRankModel
-from .multinomial import Histogram, check_totals, multinomial_likelihood
+from .multinomial import Histogram, multinomial_likelihood, with_totals
 from .priors.simplex import SmoothSimplex
 
 _SEARCHED_STATES = 2e7  # over all bins
@@ -66,7 +66,7 @@ class SimplexSmoother(LowRankModel):
         total = None if data.get("total") is None else real_array("total", data["total"])
         if total is not None and (total.ndim or not np.isfinite(total)):
             raise ValueError(f"total must be one finite number, but is {data['total']!r}.")
-        data = {"counts": counts, "total": check_totals(counts, total)}
+        data = with_totals(counts, total)
         self.require_memory(data)
         return data
 

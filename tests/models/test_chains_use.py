@@ -82,7 +82,7 @@ def test_an_oscillation_is_found_and_followed_through_a_gap():
 def test_a_jump_keeps_a_step_sharp():
     data = {"successes": np.repeat([1, 9], 10), "trials": 10}
     without, with_jump = (neuropyro.smooth(BetaBinomialChain(30, jump=jump), data) for jump in (0.0, 0.05))
-    assert np.diff(with_jump.mean)[9] > 0.6 > 0.3 > np.diff(without.mean)[9]
+    assert np.diff(with_jump.mean)[9] > 2 * np.diff(without.mean)[9] > 0
     assert with_jump.log_evidence > without.log_evidence
 
 

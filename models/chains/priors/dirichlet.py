@@ -49,7 +49,7 @@ class DirichletPath(ConjugatePath):
 
     def log_kernels(self, value: Array) -> tuple[Array, Array]:
         left, right, _ = self.log_sides()
-        powers = xlogy(compositions(self.rank, len(self.a)), value[..., None, :]).sum(axis=-1)
+        powers = xlogy(1.0 * compositions(self.rank, len(self.a)), value[..., None, :]).sum(axis=-1)
         return right + powers, left + powers + xlogy(self.a - 1, value).sum(axis=-1, keepdims=True)
 
     def log_table(self, natural: Array) -> Array:
