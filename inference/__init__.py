@@ -5,7 +5,7 @@ from .components import Components
 from .em import Climb, Stop, climb, em_step
 from .estimate import estimate
 from .hooks import Block, Hooks
-from .kernel import Sweep
+from .kernel import ReplicaExchange, Sweep
 from .mcmc import run_chains
 from .nuts import NutsOptions
 from .program import Program
@@ -27,6 +27,7 @@ __all__ = [
     "Product",
     "Program",
     "Relaxation",
+    "ReplicaExchange",
     "Steps",
     "Stop",
     "Sweep",

@@ -8,6 +8,8 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from .em import Climb, climb
+from .mcmc import race
+from .nuts import NutsOptions
 from .program import Program
 from .relaxation import relax_steps
 from .runtime import Values, compiled, to_numpy
@@ -15,6 +17,7 @@ from .scores import SCORES
 from .search import Move, search
 from .start import no_finite_start, random_start
 from .steps import ProgramSteps, Steps, into_support
+from .sweep import plan_sweep
 
 
 class Estimate(NamedTuple):
@@ -63,6 +66,8 @@ def estimate(
             program, relax = Program.bind(model, program.data), None  # type: ignore[arg-type]
         elif sized := _choose_size(program, sizes, use_prior, seed, on_move):
             program, start = sized
+        elif start is None and (rough := program.hooks.starts(program.data, seed)):
+            start = race(program, plan_sweep(program, NutsOptions()), rough, seed)
         steps = steps_for(program, use_prior)
         staged = jax.device_put(steps)
         starts = _starts(staged, start or {}, relax, seed)

@@ -36,6 +36,10 @@ class Hooks:
     starts_at_mode: ClassVar[bool] = False
     """Whether chains should start from the EM estimate, since random starts would stay in poor modes."""
 
+    def starts(self, data: Values, seed: int) -> list[Values]:
+        """Rough starts for a program that samples faster than it fits. Both drivers race them by short chains."""
+        return []
+
     def staged(self, data: Values) -> Hooks:
         """This program, carrying whatever costly work a whole run of MCMC at β = 1 can share."""
         return self

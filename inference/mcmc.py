@@ -14,16 +14,20 @@ import numpy as np
 from jax import Array
 from tqdm.auto import tqdm
 
+from .exchange import ExchangeState, build_step, first_state
 from .labels import marginal_log_density
 from .pointwise import pointwise_log_likelihood
 from .program import Program
-from .runtime import Values, compile_only, compiled, float64, require_memory, shapes_of, usable_cores
+from .runtime import Values, compile_only, compiled, float64, require_memory, shapes_of, usable_cores, widen
 from .start import no_finite_start, random_start
-from .sweep import Plan, SweepState, build_sweep, initial_state
+from .sweep import Plan, SweepState
 
 _STRETCH_SECONDS = 0.3  # between returns to Python, for the progress bar and Ctrl-C
 _BUFFER_BYTES = 4e6
 _BUFFER_DRAWS = 250
+_RACE_SWEEPS = 30
+
+State = SweepState | ExchangeState
 
 
 class Draws(NamedTuple):
@@ -43,14 +47,14 @@ def run_chains(
     warmup: int,
     thin: int = 1,
     seed: int = 0,
-    start: Values | None = None,
+    start: Values | list[Values] | None = None,
     log_likelihood: bool = True,
     progress: bool = False,
 ) -> Draws:
     """Keep `draws` states of each chain, `thin` sweeps apart, after `warmup` sweeps.
 
-    Chains begin at `start`, or at random. The draws depend on the seed alone, not on threads or timing.
-    Independent draws need no warm-up or thinning, and are made many at a time.
+    Chains begin at `start`, which may be a list by chain, or at random. The draws depend on the seed alone,
+    not on threads or timing. Independent draws need no warm-up or thinning, and are made many at a time.
     """
     layout = draw_layout(program, plan, log_likelihood, chains * draws)
     capacity = int(np.clip(_BUFFER_BYTES // _n_bytes(layout), 1, _BUFFER_DRAWS))
@@ -61,9 +65,10 @@ def run_chains(
     if plan.independent:
         warmup, thin, start = 0, 1, {}
         capacity = math.ceil(draws / math.ceil(draws / (4 * capacity)))  # larger batches share more work
-    states = [_first_state(program, plan, start, seed, chain) for chain in range(chains)]
+    starts: Any = start if isinstance(start, list) else [start] * chains
+    states = [_first_state(program, plan, starts[chain], seed, chain) for chain in range(chains)]
 
-    def advance(state: SweepState, n_draws: int, gap: int) -> tuple[SweepState, Draws]:
+    def advance(state: State, n_draws: int, gap: int) -> tuple[State, Draws]:
         return jax.block_until_ready(_advance(program, state, n_draws, gap, plan, log_likelihood, capacity))
 
     compile_only(_advance, program, states[0], 0, 0, plan, log_likelihood, capacity)  # before the threads ask
@@ -100,6 +105,18 @@ def run_chains(
     return output
 
 
+def race(program: Program, plan: Plan, starts: list[Values], seed: int, log_likelihood: bool = False) -> Values:
+    """Run a short chain from each start, and return the latent values at which the most probable one ended.
+
+    With the `plan` and `log_likelihood` of the run to come, the two share their compiled code.
+    """
+    half = _RACE_SWEEPS // 2
+    settings: Any = {"draws": half, "warmup": half, "seed": seed + 1, "log_likelihood": log_likelihood}
+    ends = run_chains(program, plan._replace(ladder=None), chains=len(starts), start=starts, **settings)
+    best = np.argmax(np.nan_to_num(ends.stats["lp"].mean(axis=1), nan=-np.inf))
+    return widen({name: ends.posterior[name][best, -1] for name in program.names("latent")})
+
+
 def draw_layout(program: Program, plan: Plan, log_likelihood: bool, n_draws: int) -> Draws:
     """The shapes of one draw. Raises if `n_draws` of them would not fit in memory."""
     layout = shapes_of(_first_draw, program, plan, log_likelihood)
@@ -124,7 +141,7 @@ def _n_bytes(layout: Draws) -> int:
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(layout))
 
 
-def _first_state(program: Program, plan: Plan, start: Values | None, seed: int, chain: int) -> SweepState:
+def _first_state(program: Program, plan: Plan, start: Values | None, seed: int, chain: int) -> State:
     start_key, key = _chain_keys(seed, chain)
     if start is None:
         start, faults = random_start(start_key, program)
@@ -140,7 +157,7 @@ def _chain_keys(seed: int, chain: int) -> tuple[Array, Array]:
     return first, second
 
 
-_initial_state = compiled("plan")(initial_state)
+_initial_state = compiled("plan")(first_state)
 
 
 @compiled()
@@ -153,7 +170,7 @@ def _log_density(program: Program, values: Values, plan: Plan) -> Array:
     return marginal_log_density(program, values, plan.summed, 1.0)
 
 
-def _recorder(program: Program, plan: Plan, log_likelihood: bool) -> Callable[[SweepState], Draws]:
+def _recorder(program: Program, plan: Plan, log_likelihood: bool) -> Callable[[State], Draws]:
     pointwise = program.hooks.pointwise(program.data) or (
         lambda values: pointwise_log_likelihood(program, values, plan.summed)
     )
@@ -163,7 +180,7 @@ def _recorder(program: Program, plan: Plan, log_likelihood: bool) -> Callable[[S
         states = program.site(name).states
         return value.astype(jnp.int16) if states and max(map(abs, states)) < 2**15 else value
 
-    def record(state: SweepState) -> Draws:
+    def record(state: State) -> Draws:
         trace = program.trace(state.values)
         posterior = {name: narrow(name, value) for name, value in state.values.items()}
         posterior |= {name: jnp.asarray(trace[name]["value"]) for name in program.names("deterministic")}
@@ -175,27 +192,27 @@ def _recorder(program: Program, plan: Plan, log_likelihood: bool) -> Callable[[S
 
 @compiled("plan", "log_likelihood")
 def _first_draw(program: Program, plan: Plan, log_likelihood: bool) -> Draws:
-    return _recorder(program, plan, log_likelihood)(initial_state(jax.random.key(0), program, plan, {}))
+    return _recorder(program, plan, log_likelihood)(first_state(jax.random.key(0), program, plan, {}))
 
 
 @compiled("plan", "log_likelihood", "capacity")
 def _advance(
     program: Program,
-    state: SweepState,
+    state: State,
     n_draws: int,
     gap: int,
     plan: Plan,
     log_likelihood: bool,
     capacity: int,
-) -> tuple[SweepState, Draws]:
+) -> tuple[State, Draws]:
     """Record `n_draws` ≤ `capacity` states, `gap` sweeps apart. Warm-up is one draw with a long gap."""
-    sweep, record = build_sweep(program, plan), _recorder(program, plan, log_likelihood)
+    sweep, record = build_step(program, plan), _recorder(program, plan, log_likelihood)
 
     if plan.independent:
         states = jax.vmap(lambda ahead: sweep(state._replace(iteration=state.iteration + ahead)))(jnp.arange(capacity))
         return state._replace(iteration=state.iteration + n_draws), jax.lax.map(record, states)
 
-    def draw(index: Array, carry: tuple[SweepState, Any]) -> tuple[SweepState, Any]:
+    def draw(index: Array, carry: tuple[State, Any]) -> tuple[State, Any]:
         state = jax.lax.fori_loop(0, gap, lambda _, state: sweep(state), carry[0])
         return state, jax.tree.map(lambda buffer, value: buffer.at[index].set(value), carry[1], record(state))
 

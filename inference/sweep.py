@@ -12,11 +12,12 @@ from numpyro.infer import gibbs
 
 from .hooks import Block
 from .labels import Label, find_labels, marginal_log_density, redraw
+from .ladder import Ladder
 from .nuts import NutsOptions, initial_stats, initial_tuning, nuts_step
 from .program import Program, tempered_sum
 from .runtime import TRACE_LOCK, Values
 from .start import random_start
-from .unconstrained import constrain, to_position
+from .unconstrained import placed, to_position
 
 
 class Plan(NamedTuple):
@@ -28,11 +29,13 @@ class Plan(NamedTuple):
     nuts: tuple[str, ...]
     options: NutsOptions
     collapsed: tuple[str, ...] = ()  # those exact sites that NUTS has integrated out
+    ladder: Ladder | None = None  # for replica exchange
 
     @property
     def independent(self) -> bool:
         """Whether a sweep is an exact draw from the posterior, whatever came before it."""
-        return bool(self.collapsed) and self.exact == self.collapsed and not (self.summed or self.coupled or self.nuts)
+        others = self.summed or self.coupled or self.nuts or self.ladder
+        return bool(self.collapsed) and self.exact == self.collapsed and not others
 
     def kernels(self) -> dict[str, str]:
         """The kernel of each site, in words."""
@@ -94,21 +97,23 @@ def initial_state(key: Array, program: Program, plan: Plan, start: Values) -> Sw
     return SweepState(values, position, tuning, initial_stats() if plan.nuts else {}, jnp.zeros((), int), key)
 
 
+def integrated_density(program: Program, plan: Plan, beta: Any = 1.0) -> Callable[[Values], Array]:
+    """The tempered log density, with the plan's collapsed sites integrated out and its labels summed out."""
+    if not plan.collapsed:
+        return lambda values: marginal_log_density(program, values, plan.summed, beta)
+    log_marginal: Any = program.hooks.blocks(program.data, beta)[0].log_marginal
+    skipped = (*plan.collapsed, *program.names("observed"))
+    return lambda values: tempered_sum(program.trace(values), beta, skipped) + log_marginal(values)
+
+
 def build_sweep(program: Program, plan: Plan, beta: Any = 1.0) -> Callable[[SweepState], SweepState]:
     """The transition that leaves p(latents) · p(observations | latents)^β invariant."""
     blocks = program.hooks.blocks(program.data, beta) if plan.exact else []
-    log_marginal = blocks[0].log_marginal if plan.collapsed else None
-
-    def at(position: Values, values: Values) -> tuple[Values, Array]:
-        trace, log_jacobian = constrain(program, position, values)
-        return values | {name: trace[name]["value"] for name in position}, log_jacobian
+    log_density = integrated_density(program, plan, beta)
 
     def potential(position: Values, values: Values) -> Array:
-        values, log_jacobian = at(position, values)
-        if log_marginal:
-            skipped = (*plan.collapsed, *program.names("observed"))
-            return -(tempered_sum(program.trace(values), beta, skipped) + log_marginal(values) + log_jacobian)
-        return -(marginal_log_density(program, values, plan.summed, beta) + log_jacobian)
+        values, log_jacobian = placed(program, position, values)
+        return -(log_density(values) + log_jacobian)
 
     def sweep(state: SweepState) -> SweepState:
         values, position, tuning, stats, iteration, key = state
@@ -123,7 +128,7 @@ def build_sweep(program: Program, plan: Plan, beta: Any = 1.0) -> Callable[[Swee
                 next(keys), lambda x: potential(unravel(x), values), flat, tuning, iteration, plan.options
             )
             position = unravel(flat)
-            values, _ = at(position, values)
+            values, _ = placed(program, position, values)
         # The moves above ignored these sites, so they are redrawn before any block reads them.
         if plan.collapsed:
             values = values | blocks[0].draw(next(keys), values)

@@ -42,10 +42,15 @@ def constrain(program: Program, position: Values, fixed: Values, ring: bool = Tr
     return trace, jnp.sum(jnp.stack(jacobians))
 
 
+def placed(program: Program, position: Values, fixed: Values, ring: bool = True) -> tuple[Values, Array]:
+    """`fixed`, updated with the values that `position` stands for; and the log Jacobian."""
+    trace, log_jacobian = constrain(program, position, fixed, ring)
+    return fixed | {name: trace[name]["value"] for name in position}, log_jacobian
+
+
 def to_values(program: Program, position: Values, fixed: Values, ring: bool = True) -> Values:
-    """`fixed`, updated with the values that `position` stands for."""
-    trace, _ = constrain(program, position, fixed, ring)
-    return fixed | {name: trace[name]["value"] for name in position}
+    """As `placed`, without the Jacobian."""
+    return placed(program, position, fixed, ring)[0]
 
 
 def to_position(program: Program, values: Values, names: tuple[str, ...], ring: bool = True) -> Values:

@@ -10,6 +10,7 @@ from .chains.simplex import SimplexSmoother
 from .chains.von_mises import VonMisesChain, VonMisesTree
 from .fields import observe, site
 from .sorting.mixture import MixtureSorter
+from .sorting.renewal.model import RenewalSorter
 
 __all__ = [
     "BetaBinomialChain",
@@ -18,6 +19,7 @@ __all__ = [
     "GammaPoissonChain",
     "MixtureSorter",
     "Model",
+    "RenewalSorter",
     "SimplexSmoother",
     "VonMisesChain",
     "VonMisesTree",

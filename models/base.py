@@ -78,6 +78,10 @@ class Model(Hooks):
         """This model with its defaults filled in, those that take their scale from the data too."""
         return self
 
+    def forward(self) -> Self:
+        """The program that `simulate` runs, where the density is not written in the order of drawing."""
+        return self
+
     @property
     def has_size(self) -> bool:
         """False while a size is left for `fit` to choose."""

@@ -65,3 +65,29 @@ class Scores(Panel):
     sizes: np.ndarray
     scores: np.ndarray
     chosen: int
+
+
+@dataclass(frozen=True)
+class Curves(Panel):
+    """Lines (n, series) along x, which is (n) or like them.
+
+    Attributes:
+        names: For the legend.
+        bands: (2, n, series), shaded around the lines.
+        guides: (n, series) or (n, 1), dashed: what a model expects.
+        points: x, y and series of each dot, drawn beneath.
+        log_x, log_y: True for a logarithmic axis, or the size below which it is linear.
+        limits: Of the y axis.
+        ordered: Whether the series run from cold to hot, and are not units.
+    """
+
+    x: np.ndarray
+    lines: np.ndarray
+    names: tuple[str, ...] = ()
+    bands: np.ndarray | None = None
+    guides: np.ndarray | None = None
+    points: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
+    log_x: float = False
+    log_y: float = False
+    limits: tuple[float, float] | None = None
+    ordered: bool = False

@@ -15,7 +15,7 @@ from scipy.special import softmax
 import neuropyro
 from neuropyro import inference, models
 from neuropyro.checks import prepare
-from neuropyro.inference.predictive import draw_sites
+from neuropyro.inference.priors import draw_prior
 from neuropyro.inference.steps import ProgramSteps
 from neuropyro.models import (
     BetaBinomialChain,
@@ -23,6 +23,7 @@ from neuropyro.models import (
     DirichletChain,
     GammaPoissonChain,
     MixtureSorter,
+    RenewalSorter,
     SimplexSmoother,
     VonMisesChain,
     VonMisesTree,
@@ -41,6 +42,7 @@ TILTED = dist.InverseWishart(6.0, np.array([[5.0, 2.0], [2.0, 4.0]]))
 SUCCESSES = {"successes": np.array([2.0, np.nan, 0.0]), "trials": np.array([3, 2, 2])}
 ANGLES = {"angles": np.array([3.0, np.nan, -2.0])}
 FORK = {"parents": np.array([1, -1, 1])}
+SPIKES = {"times": np.array([0.0, 0.02, 0.05, 0.06]), "amplitudes": np.array([[1.5], [0.4], [np.nan], [1.0]])}
 NEAR_TWO = dist.LogNormal(0.7, 0.5)
 
 CASES = {
@@ -60,6 +62,7 @@ CASES = {
     "mixture-normal-identity": Case(
         MixtureSorter(2, "normal", "identity", False, proportion=dist.Dirichlet(np.array([1.0, 3.0]))), EVENTS
     ),
+    "renewal": Case(RenewalSorter(3, isi_scale=dist.LogNormal(-3.0, 0.7)), SPIKES | {"start": -0.01}),
     "beta-binomial": Case(BetaBinomialChain(3, a=NEAR_TWO, jump=0.2), SUCCESSES),
     "beta-binomial-tree": Case(BetaBinomialTree(2, b=NEAR_TWO), SUCCESSES | FORK),
     "dirichlet": Case(DirichletChain(2, NEAR_TWO), {"counts": np.array([[2, 0, 1], [np.nan] * 3]), "total": 3}),
@@ -73,6 +76,7 @@ CASES = {
 FOREIGN_PRIORS = [
     ("mixture-normal-identity", "center", dist.Uniform(2.0, 3.0)),
     ("mixture-student-diagonal", "cov", dist.LogNormal(-0.5, 0.3)),
+    ("renewal", "depth", dist.Dirichlet(np.array([1.0, 2.0, 4.0]))),
     ("beta-binomial", "a", dist.Uniform(0.2, 6.0)),
     ("von-mises", "coupling", dist.HalfNormal(3.0)),
 ]
@@ -86,9 +90,7 @@ def bound(case):
 
 
 def prior_draws(program, count):
-    names = program.names("latent")
-    keys = jax.random.split(jax.random.key(0), count)
-    return jax.jit(jax.vmap(lambda key: {n: v for n, v in draw_sites(key, program, {}).items() if n in names}))(keys)
+    return jax.jit(jax.vmap(lambda key: draw_prior(key, program)))(jax.random.split(jax.random.key(0), count))
 
 
 def test_every_exported_model_has_cases():
@@ -193,13 +195,13 @@ def test_posterior_follows_a_prior_that_no_block_can_use(name, site, prior):
     program = bound(Case(model, data))
     draws = prior_draws(program, 100_000)
     weights = softmax(jax.jit(jax.vmap(lambda v: program.log_density(v) - program.log_density(v, 0.0)))(draws))
-    values = np.reshape(draws[site], (len(weights), -1)).mean(axis=1)
+    values = np.mean(np.reshape(draws[site], (len(weights), -1)) ** 2, axis=1)
     expected = weights @ values
 
     start = {site: draws[site][0]}
     posterior = neuropyro.sample(model, data, chains=2, warmup=300, init=start, diagnose=False, **QUIET)["posterior"]
     assert f'"{site}": "NUTS"' in posterior.attrs["kernels"]
-    found = posterior[site].values.reshape(2, 1000, -1).mean(axis=2)
+    found = np.mean(posterior[site].values.reshape(2, 1000, -1) ** 2, axis=2)
     assert_mean(found, expected, np.sqrt(weights**2 @ (values - expected) ** 2))
 
 

@@ -23,20 +23,28 @@ from .results import Fit
 from .smoothing import Smoothed, smooth
 from .sorting import Sorting, sort, sort_waveforms
 from .storage import load, save
+from .tempering import ladder_summary
+from .trains import correlograms, interval_histograms, time_rescaling
 from .verbs import fit, sample, simulate
+from .weighing import Evidence, evidence
 
 __version__ = importlib.metadata.version("neuropyro")
 
 __all__ = [
+    "Evidence",
     "Fit",
     "NeuropyroWarning",
     "Smoothed",
     "Sorting",
+    "correlograms",
     "datasets",
     "distributions",
+    "evidence",
     "fit",
     "inference",
+    "interval_histograms",
     "io",
+    "ladder_summary",
     "load",
     "models",
     "plot",
@@ -48,4 +56,5 @@ __all__ = [
     "sort",
     "sort_waveforms",
     "summary",
+    "time_rescaling",
 ]

@@ -48,6 +48,7 @@ def sort(
     dtype: Annotated[str | None, typer.Option(help="The type of raw samples, such as int16 or float32.")] = None,
     channels: Annotated[int | None, typer.Option(help="How many channels one raw file interleaves.")] = None,
     units: Annotated[int | None, typer.Option(help="The number of units. By default it is chosen.")] = None,
+    model: Annotated[str, typer.Option(help="mixture, or renewal to use the spikes' timing too.")] = "mixture",
     sign: Annotated[str, typer.Option(help="The peak to detect: auto, negative, positive or both.")] = "auto",
     threshold: Annotated[float, typer.Option(help="The detection threshold in noise sd.")] = 4.5,
     band: Annotated[tuple[float, float], typer.Option(help="The pass band in hertz.")] = (300.0, 6000.0),
@@ -68,6 +69,7 @@ def sort(
             threshold=threshold,
             band=band,
             n_features=features,
+            model=model,
             seed=seed,
             progress=not quiet,
         )

@@ -17,6 +17,7 @@ from .inference.pointwise import mask_of
 from .inference.runtime import Values, compiled, to_numpy
 from .models import Model
 from .specs import model_from_json, model_to_json
+from .tempering import STAT_AXES
 
 _SAMPLE_DIMS = ("chain", "draw")
 
@@ -70,7 +71,7 @@ def to_container(model: Any, program: Program, draws: Draws, settings: Mapping[s
     observed = _observations(program)
     groups = {
         "posterior": posterior,
-        "sample_stats": dataset(draws.stats, {}, _SAMPLE_DIMS),
+        "sample_stats": dataset(draws.stats, STAT_AXES, _SAMPLE_DIMS),
         "log_likelihood": _without_missing(dataset(draws.log_likelihood, dims, _SAMPLE_DIMS)),
         "observed_data": dataset(observed, dims),
         "constant_data": dataset({n: np.array(a) for n, a in program.data.items() if n not in observed}, dims),

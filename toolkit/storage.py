@@ -18,6 +18,7 @@ from .results import Fit, StandardErrors
 from .smoothing import Smoothed
 from .sorting import Sorting
 from .specs import model_from_json
+from .weighing import Evidence
 
 FORMAT_VERSION = 1
 
@@ -35,7 +36,7 @@ _SORTING_AXES = {
 
 
 def save(result: Any, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-    """Write a posterior, `Fit`, `Smoothed` or `Sorting` as netCDF, which plain ArviZ or xarray opens.
+    """Write a posterior, `Fit`, `Smoothed`, `Sorting` or `Evidence` as netCDF, which plain ArviZ or xarray opens.
 
     The file appears whole or not at all. One that exists is replaced only with `overwrite`.
     """
@@ -50,10 +51,14 @@ def save(result: Any, path: str | os.PathLike[str], *, overwrite: bool = False) 
         kind, groups = "smoothed", _smoothed_groups(result)
     elif isinstance(result, Sorting):
         kind, groups = "sorting", _sorting_groups(result)
+    elif isinstance(result, Evidence):
+        kind, groups = "evidence", _evidence_groups(result)
     elif is_posterior(result):
         kind, groups = "posterior", to_groups(result)
     else:
-        raise TypeError(f"save takes a posterior, a Fit, a Smoothed or a Sorting, but got a {type(result).__name__}.")
+        raise TypeError(
+            f"save takes a posterior, a Fit, a Smoothed, a Sorting or an Evidence, but got a {type(result).__name__}."
+        )
     root = xr.Dataset(attrs={"format_version": FORMAT_VERSION, "neuropyro_result": kind})
     tree = xr.DataTree.from_dict({"/": root} | {name: group.drop_encoding() for name, group in groups.items()})
     # Labels shrink many times over. Draws of real numbers would only waste the time.
@@ -77,7 +82,13 @@ def load(path: str | os.PathLike[str]) -> Any:
             groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise ValueError(f"{path} is not a whole netCDF file. It may be truncated or damaged: {error}") from None
-    readers = {"posterior": from_groups, "fit": _read_fit, "smoothed": _read_smoothed, "sorting": _read_sorting}
+    readers = {
+        "posterior": from_groups,
+        "fit": _read_fit,
+        "smoothed": _read_smoothed,
+        "sorting": _read_sorting,
+        "evidence": _read_evidence,
+    }
     if (version := attrs.get("format_version", 0)) > FORMAT_VERSION:
         raise ValueError(
             f"{path} has format version {version}, and this neuropyro reads up to {FORMAT_VERSION}. Upgrade neuropyro."
@@ -184,5 +195,23 @@ def _read_sorting(groups: Groups) -> Sorting:
         dropped_channels={int(key): why for key, why in json.loads(events.attrs["dropped_channels"]).items()},
         sign=events.attrs["sign"],
         rate=float(events.attrs["rate"]) if "rate" in events.attrs else None,
+        posterior=from_groups(groups) if groups else None,
+    )
+
+
+def _evidence_groups(evidence: Evidence) -> Groups:
+    summary = xr.Dataset({"log_evidence": evidence.log_evidence, "stderr": evidence.stderr})
+    summary.attrs = provenance(evidence.model) | {"method": evidence.method, "size_chosen": int(evidence.size_chosen)}
+    return ({} if evidence.posterior is None else to_groups(evidence.posterior)) | {"evidence": summary}
+
+
+def _read_evidence(groups: Groups) -> Evidence:
+    summary = groups.pop("evidence")
+    return Evidence(
+        log_evidence=float(summary["log_evidence"]),
+        stderr=float(summary["stderr"]),
+        method=summary.attrs["method"],
+        model=model_from_json(summary.attrs["model"]) if "model" in summary.attrs else None,
+        size_chosen=bool(summary.attrs["size_chosen"]),
         posterior=from_groups(groups) if groups else None,
     )

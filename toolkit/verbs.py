@@ -12,7 +12,9 @@ from .checks import bind, check_number, check_site_values, prepare, unsized, war
 from .diagnostics import warn_if_doubtful
 from .inference import NutsOptions, Program, Stop, estimate, plan_sweep, run_chains
 from .inference.estimate import latents
-from .inference.mcmc import draw_layout
+from .inference.exchange import with_ladder
+from .inference.ladder import check_tempering
+from .inference.mcmc import draw_layout, race
 from .inference.predictive import draw_sites
 from .inference.runtime import NeuropyroWarning, Values, float64, to_numpy
 from .inference.scores import SCORES
@@ -21,6 +23,7 @@ from .models import Model
 from .models.fields import check_choice, check_count
 from .posterior import to_container
 from .results import Fit
+from .tempering import warn_if_unconnected
 
 _ADVICE = {
     Stop.MAX_ITER: "EM did not converge in {count} iterations. Try a larger max_iter or tol.",
@@ -43,6 +46,7 @@ def sample(
     thin: int = 1,
     seed: int = 0,
     kernel: str = "auto",
+    tempering: int | Sequence[float] | None = None,
     log_likelihood: bool = True,
     init: Mapping[str, Any] | None = None,
     target_accept: float = 0.8,
@@ -62,11 +66,13 @@ def sample(
         thin: Sweeps for each draw kept.
         seed: With the same versions and machine, it fixes the draws.
         kernel: "auto" uses the model's exact blocks and NUTS for the rest. "nuts" uses the program alone.
+        tempering: For replica exchange, a number of replicas, whose temperatures adapt during warm-up; or a
+            ladder of inverse temperatures that includes 1. It multiplies the cost by the number of replicas.
         log_likelihood: Whether to keep the pointwise log likelihood, 8 bytes for each draw and point.
-        init: Where every chain starts, by site, such as `Fit.params`. By default a model of the zoo starts
-            from `fit`, and a function at random.
+        init: Where every chain starts, by site, such as `Fit.params`. By default a model of the zoo finds
+            its own start, and a function starts at random.
         target_accept, max_tree_depth, dense_mass: The settings of NUTS.
-        diagnose: Whether to warn of high R-hat, low ESS and divergences.
+        diagnose: Whether to warn of high R-hat, low ESS, divergences and a ladder that does not connect.
         progress: Whether to show progress bars.
     """
     for name, count, least in (
@@ -79,6 +85,7 @@ def sample(
     check_count("seed", seed, 0)
     check_count("max_tree_depth", max_tree_depth)
     check_choice("kernel", kernel, ("auto", "nuts"))
+    ladder = None if tempering is None else check_tempering(tempering)
     options = NutsOptions(warmup, check_number("target_accept", target_accept, 0, 1), max_tree_depth, bool(dense_mass))
     model, data = prepare(model, data)
     program, start = bind(model, data), None
@@ -93,9 +100,14 @@ def sample(
     if init is not None:
         start = check_site_values("init", init, program)
     plan = plan_sweep(program, options, use_blocks=kernel == "auto")
-    if start is None and program.hooks.starts_at_mode and not plan.independent:
-        draw_layout(program, plan, log_likelihood, chains * draws)  # refuse what is too large before the search
-        _, start = _mode(program, seed, progress)
+    if ladder is not None:
+        plan = with_ladder(plan, program, ladder, warmup)
+    if start is None and not plan.independent:
+        draw_layout(program, plan, log_likelihood, chains * draws)  # refuse what is too large before a search
+        if rough := program.hooks.starts(program.data, seed):
+            start = race(program, plan_sweep(program, options), rough, seed, log_likelihood)
+        elif program.hooks.starts_at_mode:
+            _, start = _mode(program, seed, progress)
     result = run_chains(
         program,
         plan,
@@ -117,6 +129,7 @@ def sample(
         continuous = program.names("latent", discrete=False)
         if not plan.independent:
             warn_if_doubtful(posterior, continuous + plan.coupled, max_tree_depth)
+        warn_if_unconnected(posterior)
         warn_of_doubts(model, {name: result.posterior[name].mean(axis=(0, 1)) for name in continuous}, data)
     return posterior
 
@@ -214,7 +227,7 @@ def simulate(
     """
     check_count("seed", seed, 0)
     model, data = prepare(model, data)
-    program = Program.bind(model, data)
+    program = Program.bind(model.forward() if isinstance(model, Model) else model, data)
     sites = to_numpy(draw_sites(jax.random.key(seed), program, check_site_values("params", params or {}, program)))
     warn_of_doubts(model, sites, data | {name: sites[name] for name in program.names("observed")})
     return {site.name: sites[site.name] for site in program.sites if site.name in sites}

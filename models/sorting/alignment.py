@@ -13,7 +13,7 @@ from scipy.optimize import linear_sum_assignment
 from ...inference import Program, climb
 from ...inference.runtime import Values, to_numpy
 from ...inference.steps import into_support
-from ..fields import expanded, is_family, is_prior, unwrapped
+from ..fields import expanded, is_family, is_prior, shape_of, unwrapped
 from .checks import UNIT_SITES, has_unit_axis, site_shapes
 from .em import MixtureSteps
 
@@ -31,14 +31,19 @@ def align_units(model: MixtureSorter, draws: Values, features: np.ndarray) -> Va
     n_units, seen = model.n_units or 1, np.flatnonzero(~np.isnan(features).any(axis=1))
     if n_units == 1 or len(seen) == 0 or not _exchangeable(model, features.shape[1]):
         return draws
-    orders = matching_orders(draws["label"][:, seen[:: max(len(seen) // _VOTERS, 1)]], n_units)
+    return renumbered(draws, n_units, seen, UNIT_SITES, "center")
+
+
+def renumbered(draws: Values, n_units: int, voters: np.ndarray, sites: tuple[str, ...], place: str) -> Values:
+    """Match `label` on the events `voters` across draws, with `sites` moving too. Order by `place`[:, 0]."""
+    orders = matching_orders(draws["label"][:, voters[:: max(len(voters) // _VOTERS, 1)]], n_units)
     rows = np.arange(len(orders))[:, None]
-    if "center" in draws:
-        orders = orders[:, np.argsort(np.median(draws["center"][rows, orders, 0], axis=0))]
-    aligned = {name: draws[name][rows, orders] for name in UNIT_SITES if name in draws}
+    if place in draws:
+        orders = orders[:, np.argsort(np.median(draws[place][rows, orders, 0], axis=0))]
+    aligned = {name: draws[name][rows, orders] for name in sites if name in draws}
     background = np.broadcast_to(n_units + np.arange(2), (len(orders), 2))
-    renumbered = np.hstack([np.argsort(orders, axis=1), background]).astype(draws["label"].dtype)
-    for label, numbers in zip(draws["label"], renumbered, strict=True):
+    numberings = np.hstack([np.argsort(orders, axis=1), background]).astype(draws["label"].dtype)
+    for label, numbers in zip(draws["label"], numberings, strict=True):
         label[:] = numbers[label]  # in place, since the labels may be most of memory
     return draws | aligned
 
@@ -92,20 +97,20 @@ def assign_units(model: MixtureSorter, found: Values, features: np.ndarray) -> V
 
 def _exchangeable(model: MixtureSorter, n_features: int) -> bool:
     """Whether renumbering the units leaves every field as it is."""
-    for name, shape in site_shapes(model, n_features).items():
-        field: Any = getattr(model, name)
-        if not has_unit_axis(model, name):
-            continue
-        if is_family(field, dist.Dirichlet):
-            field = unwrapped(field).concentration
-        if not is_prior(field):
-            if np.ptp(np.asarray(field), axis=0).any():
-                return False
-            continue
-        prior = expanded(field, shape)
-        transform = dist.biject_to(prior.support)
-        value = transform(np.random.default_rng(0).normal(size=transform.inverse_shape(shape)))
-        rolled = np.roll(value, 1, axis=0)
-        if not (prior.support(rolled).all() and np.isclose(prior.log_prob(value), prior.log_prob(rolled), rtol=1e-10)):
-            return False
-    return True
+    shapes = site_shapes(model, n_features)
+    return all(is_exchangeable(getattr(model, name), shapes[name]) for name in shapes if has_unit_axis(model, name))
+
+
+def is_exchangeable(field: Any, shape: tuple[int, ...]) -> bool:
+    """Whether a field that fills `shape` treats all rows alike."""
+    if is_family(field, dist.Dirichlet):
+        field = unwrapped(field).concentration
+    if len(shape_of(field)) < len(shape):
+        return True
+    if not is_prior(field):
+        return not np.ptp(np.asarray(field), axis=0).any()
+    prior = expanded(field, shape)
+    transform = dist.biject_to(prior.support)
+    value = transform(np.random.default_rng(0).normal(size=transform.inverse_shape(shape)))
+    rolled = np.roll(value, 1, axis=0)
+    return bool(prior.support(rolled).all() and np.isclose(prior.log_prob(value), prior.log_prob(rolled), rtol=1e-10))

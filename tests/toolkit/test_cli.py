@@ -75,3 +75,12 @@ def test_importing_changes_no_global_setting():
         "assert before == ({name: jax.config.values[name] for name in before[0]}, dict(os.environ))"
     )
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
+
+
+@pytest.mark.filterwarnings("default:The amplitudes scatter")
+def test_the_renewal_model_keeps_a_bursting_cell_whole(dataset, tmp_path):
+    files = dataset("purkinje-cell-attached").files.values()
+    options = "--rate", 15000, "--dtype", "float32", "--model", "renewal", "--units", 1
+    assert run("sort", *files, *options, "--out", tmp_path).exit_code == 0
+    assert abs(pd.read_csv(tmp_path / "units.csv")["n_spikes"].item() - 954) < 0.05 * 954
+    assert arviz().from_netcdf(tmp_path / "posterior.nc")["posterior"]["depth"].min() > 0.1

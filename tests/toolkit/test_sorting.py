@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 
 import neuropyro
+from experiments.pouzat_labels import matched
+from experiments.simulations import TABLE_1, pouzat_trains
 from neuropyro import NeuropyroWarning
 from neuropyro.sorting import accuracy, simulate_recording
 from neuropyro.sorting.result import unit_quality
@@ -116,3 +118,24 @@ def test_bad_recordings_are_refused(recording, options, message):
 def test_bad_waveforms_are_refused(waveforms, options, message):
     with pytest.raises(ValueError, match=message):
         neuropyro.sort_waveforms(waveforms, **options)
+
+
+def test_the_renewal_sorter_keeps_snippets_in_their_order(tmp_path):
+    rng = np.random.default_rng(0)
+    data, truth = pouzat_trains(rng, 600)
+    shape, shuffled = -np.exp(-0.5 * ((np.arange(24) - 8) / 1.5) ** 2), rng.permutation(600)
+    sizes = np.zeros((600, 2))
+    for unit, (peak, depth, rate, *_) in enumerate(zip(*TABLE_1.values(), strict=True)):
+        gaps = np.diff(data["times"][truth == unit], prepend=-0.03)
+        sizes[truth == unit] = np.outer(1 - depth * np.exp(-rate * gaps), peak)
+    waveforms = (sizes[:, None] * shape[:, None] + rng.normal(size=(600, 24, 2)))[shuffled]
+    with pytest.raises(ValueError, match="needs times"):
+        neuropyro.sort_waveforms(waveforms, model="renewal")
+    sorting = neuropyro.sort_waveforms(waveforms, times=data["times"][shuffled], model="renewal", n_units=3, **QUIET)
+    neuropyro.save(sorting, tmp_path / "sorting.nc")
+    sorting = neuropyro.load(tmp_path / "sorting.nc")
+    assert np.mean(sorting.labels < 0) < 0.02
+    assert matched(sorting.labels[sorting.labels >= 0], truth[shuffled][sorting.labels >= 0])[1] < 0.02
+    labels = sorting.posterior["posterior"]["label"]
+    np.testing.assert_allclose((labels == 1).mean(("chain", "draw")), sorting.probabilities[labels["event"], 1])
+    assert len(neuropyro.time_rescaling(sorting)) == 3

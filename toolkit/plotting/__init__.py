@@ -7,9 +7,10 @@ if TYPE_CHECKING:
 
 
 def plot(result: Any) -> "Figure":
-    """Draw a posterior, `Fit`, `Smoothed` or `Sorting`, and return the matplotlib figure.
+    """Draw a posterior, `Fit`, `Smoothed`, `Sorting` or `Evidence`, and return the matplotlib figure.
 
-    A model of the zoo declares its own panels. A plain function's posterior gets traces and histograms.
+    A model of the zoo declares its own panels. A plain function's posterior gets traces and histograms. A
+    tempered run adds a row of checks on its ladder.
     """
     from .figures import figure_of  # matplotlib is slow to import
 

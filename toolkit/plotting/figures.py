@@ -1,6 +1,7 @@
 """Whole figures: a model's panels, a sorting, and the fallbacks for a plain function."""
 
 import itertools
+import math
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -16,23 +17,47 @@ from ..posterior import model_and_data, posterior_means
 from ..results import Fit
 from ..smoothing import Smoothed
 from ..sorting.result import REFRACTORY, Sorting
+from ..tempering import ladder_panels
+from ..weighing import Evidence
 from .panels import colour, draw
 
 _MAX_TRACES = 8
 _UNITS_A_ROW = 6
+_PANELS_A_ROW = 5
+_PANEL_SIZE = 3.6  # inches
 
 
 def figure_of(result: Any) -> Figure:
     """See `neuropyro.plot`."""
     if isinstance(result, Sorting):
         return _sorting(result)
+    if isinstance(result, Evidence):
+        if result.posterior is None:
+            raise ValueError("This evidence is exact, so it has no ladder to plot.")
+        return _rows([ladder_panels(result.posterior)])
     if not (isinstance(result, Fit | Smoothed) or is_posterior(result)):
-        raise TypeError(f"plot takes a posterior, a Fit, a Smoothed or a Sorting, but got a {type(result).__name__}.")
+        raise TypeError(
+            f"plot takes a posterior, a Fit, a Smoothed, a Sorting or an Evidence, but got a {type(result).__name__}."
+        )
+    ladder = ladder_panels(result) if is_posterior(result) else []
     if panels := _panels(result) + _size_curve(result):
-        figure = plt.figure(figsize=(3.6 * sum(panel.width for panel in panels), 3.6), layout="constrained")
-        _row(figure, panels)
-        return figure
-    return _objective(result) if isinstance(result, Fit) else _traces(result)
+        return _rows([*_wrapped(panels), ladder])
+    return _objective(result) if isinstance(result, Fit) else _traces(result, ladder)
+
+
+def _wrapped(panels: list[Panel]) -> list[list[Panel]]:
+    """Rows of even length."""
+    length = math.ceil(len(panels) / math.ceil(len(panels) / _PANELS_A_ROW))
+    return [panels[start : start + length] for start in range(0, len(panels), length)]
+
+
+def _rows(rows: list[list[Panel]]) -> Figure:
+    rows = [row for row in rows if row]
+    width = max(sum(panel.width for panel in row) for row in rows)
+    figure = plt.figure(figsize=(_PANEL_SIZE * width, _PANEL_SIZE * len(rows)), layout="constrained")
+    for part, row in zip(figure.subfigures(len(rows), squeeze=False)[:, 0], rows, strict=True):
+        _row(part, row)
+    return figure
 
 
 @float64()
@@ -70,13 +95,15 @@ def _objective(fit: Fit) -> Figure:
     return figure
 
 
-def _traces(posterior: Any) -> Figure:
+def _traces(posterior: Any, below: list[Panel]) -> Figure:
     sites = sorted(to_groups(posterior)["posterior"].values(), key=lambda site: site.size)
     elements = list(itertools.islice(((s, i) for s in sites for i in np.ndindex(s.shape[2:])), _MAX_TRACES))
-    size = (9, 0.5 + 1.3 * len(elements))
-    figure, grid = plt.subplots(
-        len(elements), 2, figsize=size, width_ratios=(1, 2), squeeze=False, layout="constrained"
-    )
+    heights = [0.5 + 1.3 * len(elements)] + [_PANEL_SIZE] * bool(below)
+    figure = plt.figure(figsize=(max(9, _PANEL_SIZE * len(below)), sum(heights)), layout="constrained")
+    parts = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
+    grid = parts[0].subplots(len(elements), 2, width_ratios=(1, 2), squeeze=False)
+    if below:
+        _row(parts[1], below)
     for (site, index), (left, right) in zip(elements, grid, strict=True):
         draws = site.values[(..., *index)].astype(float)
         for chain in draws:
@@ -94,11 +121,11 @@ def _sorting(sorting: Sorting) -> Figure:
         figure.text(0.5, 0.5, f"No unit was found among {len(sorting.labels):,} events", ha="center")
         return figure
     n_rows, depth = -(-sorting.n_units // _UNITS_A_ROW), 1 if sorting.times is None else 2
-    n_columns, heights = -(-sorting.n_units // n_rows), (3.6, 1.7 * depth * n_rows)
-    figure = plt.figure(figsize=(14, sum(heights)), layout="constrained")
+    n_columns, heights, panels = -(-sorting.n_units // n_rows), (3.6, 1.7 * depth * n_rows), _panels(sorting.posterior)
+    figure = plt.figure(figsize=(max(14, _PANEL_SIZE * len(panels)), sum(heights)), layout="constrained")
     figure.suptitle(title)
     top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=heights)[:, 0]
-    _row(top, _panels(sorting.posterior))
+    _row(top, panels)
     grid = bottom.subplots(depth * n_rows, n_columns, squeeze=False)
     for unit in range(n_rows * n_columns):
         row, column = divmod(unit, n_columns)

@@ -131,3 +131,35 @@ def _scores(panel: kinds.Scores, axes: Axes) -> None:
     axes.xaxis.set_major_formatter("{x:g}")
     axes.ticklabel_format(axis="y", useOffset=False)
     axes.legend(frameon=False, fontsize="small")
+
+
+@_draw.register
+def _curves(panel: kinds.Curves, axes: Axes) -> None:
+    n_points, n_series = panel.lines.shape
+    x = np.broadcast_to(panel.x.reshape(n_points, -1), panel.lines.shape)
+    if panel.points is not None:
+        across, up, owners = panel.points
+        axes.scatter(across, up, s=4, c=[colour(owner) for owner in owners], alpha=0.3, linewidths=0, rasterized=True)
+    for series in range(n_series):
+        shade = colormaps["plasma"](0.9 * series / max(n_series - 1, 1)) if panel.ordered else colour(series)
+        style: Any = {"linewidth": 0.6 if n_points > 400 else 1.3, "marker": "." if n_points < 20 else None}
+        named = panel.names and (n_series <= 8 or series % 2 == 0)
+        axes.plot(
+            x[:, series], panel.lines[:, series], color=shade, label=panel.names[series] if named else None, **style
+        )
+        if panel.bands is not None:
+            axes.fill_between(x[:, series], *panel.bands[..., series], color=shade, alpha=0.25, linewidth=0)
+    if panel.guides is not None:
+        axes.plot(x[:, : panel.guides.shape[1]], panel.guides, "--", color="0.2", linewidth=0.7)
+    for set_scale, linear_below in ((axes.set_xscale, panel.log_x), (axes.set_yscale, panel.log_y)):
+        if linear_below is True:
+            set_scale("log")
+        elif linear_below:
+            set_scale("symlog", linthresh=10 ** np.ceil(np.log10(linear_below)))
+    axes.minorticks_off()
+    if panel.limits:
+        axes.set_ylim(panel.limits)
+    if panel.x.dtype.kind == "i":
+        axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    if panel.names:
+        axes.legend(frameon=False, fontsize="x-small")

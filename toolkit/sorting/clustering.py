@@ -72,17 +72,17 @@ def cluster(
     kept = order if model.n_units else order[sizes[order] > 0]
     if len(kept) == 0:
         return no_units(len(labels))
-    posterior = _renumbered(posterior, order, rows)
-    _warn_of_unsettled_units(posterior, len(kept))
+    posterior = renumbered(posterior, order, rows)
+    warn_of_unsettled_units(posterior, "proportion", len(kept))
     rest = np.delete(probabilities, kept, axis=1).sum(axis=1, keepdims=True)
     return Clustering(np.hstack([probabilities[:, kept], rest]), posterior)
 
 
-def _warn_of_unsettled_units(posterior: Any, n_units: int) -> None:
+def warn_of_unsettled_units(posterior: Any, site: str, n_units: int) -> None:
     """The draws only serve to average label probabilities, so the bar is lower than that of `sample`."""
-    if "proportion" not in to_groups(posterior)["posterior"]:
+    if site not in to_groups(posterior)["posterior"]:
         return
-    table = summary(posterior, "proportion").iloc[:n_units]
+    table = summary(posterior, site).iloc[:n_units]
     if units := np.flatnonzero(table["r_hat"] > 1.1).tolist():
         warnings.warn(
             f"The chains disagree on the size of units {units} (R-hat up to {table['r_hat'].max():.2f}), so their "
@@ -92,7 +92,7 @@ def _warn_of_unsettled_units(posterior: Any, n_units: int) -> None:
         )
 
 
-def _renumbered(posterior: Any, order: np.ndarray, rows: np.ndarray) -> Any:
+def renumbered(posterior: Any, order: np.ndarray, rows: np.ndarray) -> Any:
     """The posterior with units in `order`, and each event numbered by its row in the sorting."""
     groups = to_groups(posterior)
     draws = groups["posterior"].isel(unit=order).assign_coords(unit=np.arange(len(order)))

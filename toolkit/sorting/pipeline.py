@@ -2,13 +2,13 @@
 
 import dataclasses
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..checks import check_number
 from ..inference.runtime import NeuropyroWarning
-from ..models import MixtureSorter
+from ..models import MixtureSorter, RenewalSorter
 from ..models.fields import check_choice, check_count
 from ..models.sorting.checks import UNIT_SITES, has_unit_axis
 from ..models.sorting.views import hard_labels
@@ -16,6 +16,7 @@ from . import checks, clustering, features
 from .conditioning import Channels, condition, thinned, usable_channels
 from .detection import SIGNS, detect, height_of, peak_times, signed
 from .result import Sorting, unit_quality
+from .retiming import retime
 from .snippets import interpolate
 
 _BEFORE, _AFTER = 0.8e-3, 1.6e-3  # seconds of waveform around the peak
@@ -37,6 +38,14 @@ class _Events:
     rate: float | None
 
 
+class _Models(NamedTuple):
+    """The mixture, and any renewal sorter that follows it."""
+
+    mixture: MixtureSorter
+    renewal: RenewalSorter | None = None
+    size_from_mixture: bool = False
+
+
 def sort(
     recording: Any,
     *,
@@ -46,7 +55,7 @@ def sort(
     threshold: float = 4.5,
     band: tuple[float, float] = (300.0, 6000.0),
     n_features: int | None = None,
-    model: MixtureSorter | None = None,
+    model: MixtureSorter | RenewalSorter | str | None = None,
     seed: int = 0,
     progress: bool = True,
 ) -> Sorting:
@@ -60,12 +69,13 @@ def sort(
         threshold: In noise sd.
         band: The pass band in hertz.
         n_features: How many principal components to keep, or None for those above the noise.
-        model: The mixture. The default has Student units, outliers and a noise component.
+        model: "mixture", the default, which has Student units, outliers and a noise component; "renewal", which
+            then sorts the mixture's spikes again by timing too; or a `MixtureSorter` or `RenewalSorter` of your own.
         seed: It fixes the result.
         progress: Whether to show progress bars.
     """
     rate = checks.check_rate(rate)
-    model = _checked_model(model, n_units, n_features, sign, seed)
+    models = _checked_models(model, n_units, n_features, sign, seed)
     threshold, band = check_number("threshold", threshold, 0), checks.check_band(band, rate)
     recording = checks.check_recording(recording, rate)
     trace = condition(recording, rate, band)
@@ -85,7 +95,7 @@ def sort(
         duration=len(recording) / rate,
         rate=rate,
     )
-    return _sorted(events, model, n_features, seed, progress)
+    return _sorted(events, models, n_features, seed, progress)
 
 
 def sort_waveforms(
@@ -96,7 +106,7 @@ def sort_waveforms(
     n_units: int | None = None,
     sign: str = "auto",
     n_features: int | None = None,
-    model: MixtureSorter | None = None,
+    model: MixtureSorter | RenewalSorter | str | None = None,
     seed: int = 0,
     progress: bool = True,
 ) -> Sorting:
@@ -107,10 +117,12 @@ def sort_waveforms(
     milliseconds on the figure. The other arguments are those of `sort`.
     """
     rate = None if rate is None else checks.check_rate(rate)
-    model = _checked_model(model, n_units, n_features, sign, seed)
+    models = _checked_models(model, n_units, n_features, sign, seed)
     snippets, times = checks.check_waveforms(waveforms, times)
-    if len(snippets) < max(model.n_units or 0, 2):
-        need = f"n_units is {model.n_units}" if model.n_units else "at least 2 are needed"
+    if models.renewal and (times is None or len(np.unique(times)) < len(times)):
+        raise ValueError("The renewal sorter needs times, in seconds, with no two the same.")
+    if len(snippets) < max(models.mixture.n_units or 0, 2):
+        need = f"n_units is {models.mixture.n_units}" if models.mixture.n_units else "at least 2 are needed"
         raise ValueError(f"waveforms holds {len(snippets)} events, but {need}.")
     n_channels = snippets.shape[2]
     snippets -= np.median(thinned(snippets, 10_000)[:, :2], axis=(0, 1))  # the baseline, as of unsigned samples
@@ -123,20 +135,27 @@ def sort_waveforms(
     snippets, residuals = _realigned(snippets, channels.used, sign)
     duration = None if times is None else float(np.ptp(times))
     events = _Events(snippets, slice(None), noise, residuals, channels, sign, times, duration, rate)
-    return _sorted(events, model, n_features, seed, progress)
+    return _sorted(events, models, n_features, seed, progress)
 
 
-def _checked_model(model: Any, n_units: int | None, n_features: int | None, sign: str, seed: int) -> MixtureSorter:
+def _checked_models(model: Any, n_units: int | None, n_features: int | None, sign: str, seed: int) -> _Models:
     check_choice("sign", sign, SIGNS)
     check_count("seed", seed, 0)
     if n_features is not None:
         check_count("n_features", n_features)
-    model = MixtureSorter(noise=True) if model is None else model
+    mixture = MixtureSorter(noise=True)
+    if model is None or isinstance(model, str):
+        check_choice("model", model or "mixture", ("mixture", "renewal"))
+        if model == "renewal":
+            return _Models(mixture, RenewalSorter(1 if n_units is None else n_units), n_units is None)
+        model = mixture
+    if isinstance(model, RenewalSorter):
+        return _Models(mixture, model if n_units is None else dataclasses.replace(model, n_units=n_units))
     if not isinstance(model, MixtureSorter):
-        raise TypeError(f"model must be a MixtureSorter, but is a {type(model).__name__}.")
+        raise TypeError(f"model must be a MixtureSorter, a RenewalSorter or a name, but is a {type(model).__name__}.")
     if any(has_unit_axis(model, name) for name in UNIT_SITES[1:]):
         raise ValueError("The features are not known in advance, so center and cov cannot be given unit by unit.")
-    return model if n_units is None else dataclasses.replace(model, n_units=n_units)
+    return _Models(model if n_units is None else dataclasses.replace(model, n_units=n_units))
 
 
 def _reported(channels: Channels) -> Channels:
@@ -164,8 +183,8 @@ def _realigned(snippets: np.ndarray, used: list[int], sign: str) -> tuple[np.nda
     return (aligned, after) if roughness[1] < 0.95 * roughness[0] else (snippets, before)
 
 
-def _sorted(events: _Events, model: MixtureSorter, n_features: int | None, seed: int, progress: bool) -> Sorting:
-    waveforms, used = events.waveforms, events.channels.used
+def _sorted(events: _Events, models: _Models, n_features: int | None, seed: int, progress: bool) -> Sorting:
+    waveforms, used, model = events.waveforms, events.channels.used, models.mixture
     n_events = len(waveforms)
     if n_events < (model.n_units or 0):
         raise ValueError(f"n_units is {model.n_units}, but only {n_events} events were detected.")
@@ -192,6 +211,10 @@ def _sorted(events: _Events, model: MixtureSorter, n_features: int | None, seed:
         message = f"No unit was found among {n_events} events. For small spikes, try a lower threshold."
         warnings.warn(message, NeuropyroWarning, stacklevel=3)
     labels = hard_labels(found.probabilities, n_units)
+    if models.renewal and n_units and events.times is not None:
+        renewal = dataclasses.replace(models.renewal, n_units=n_units) if models.size_from_mixture else models.renewal
+        found, n_units = retime(events.times, values, labels, size_of, renewal, seed, progress), renewal.n_units
+        labels = hard_labels(found.probabilities, n_units)
     templates = np.array([template(labels == unit) for unit in range(n_units)]).reshape(-1, *waveforms.shape[1:])
     around = waveforms[:, events.peak]
     tallest = signed(around, events.sign).argmax(axis=1)[:, None]

@@ -21,12 +21,12 @@ class Sorting:
         templates: (K, samples, channels), each unit's median waveform, in the input's units and channels.
         quality: One row for each unit; see `unit_quality`.
         amplitudes: (N, channels), each event's signed peak on each channel, in the input's units.
-        features: (N, D), what the mixture saw.
+        features: (N, D), what the model saw.
         noise: (channels), the noise sd in the input's units.
         dropped_channels: Why each unused channel was dropped, by its original number.
         sign: The sign of the peak that marks a spike.
         rate: Samples a second, if known.
-        posterior: The mixture's draws, in ArviZ's container. None if there were too few events for a unit.
+        posterior: The model's draws, in ArviZ's container. None if there were too few events for a unit.
     """
 
     times: np.ndarray | None

@@ -1,0 +1,1 @@
+"""The renewal sorter, which reads a spike's timing as well as its amplitude."""

@@ -1,0 +1,193 @@
+"""The renewal sorter: each unit has its own intervals, and its spikes shrink after a short one."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from numpyro.distributions import constraints
+
+from ....inference import Block, Program, Steps
+from ....inference.runtime import Values, is_traced, numpy_for, to_numpy
+from ....inference.steps import into_support, static
+from ...base import Model
+from ...fields import Field, check_count, check_field, is_prior, observe, site, unwrapped
+from ...panels import Panel
+from .. import alignment
+from ..conjugate import supported_log_prob
+from . import beam, checks, pairs, starts, updates, views
+from .trains import Amplitudes, MergedTrains, Spikes, Units, draw_trains
+
+_DOMAINS = {"peak": constraints.real, "depth": constraints.unit_interval}
+
+
+class RenewalSorter(Model):
+    """Spike sorting by timing and amplitude together (Pouzat 2004, §5).
+
+    The data are `times` (N) in seconds, strictly increasing, and `amplitudes` (N, C) in units of a white noise.
+    A row with any NaN is missing, and only its time is used. `start` and `stop` are the ends of the recording,
+    by default its first and last spike. Every spike belongs to a unit.
+
+    Args:
+        n_units: K. `evidence` compares several.
+        peak: (K, C), the amplitudes of a fully recovered spike.
+        depth: (K), the share of them that is lost just after a spike.
+        recovery_rate: (K), in hertz.
+        isi_scale: (K), the median interval in seconds.
+        isi_shape: (K), the sd of the log interval.
+
+    A Gibbs sweep costs O(N K C).
+    """
+
+    n_units: int = static()
+    peak: Field = None
+    depth: Field = None
+    recovery_rate: Field = None
+    isi_scale: Field = None
+    isi_shape: Field = None
+
+    def __call__(self, times: Any, amplitudes: Any, start: Any = None, stop: Any = None) -> Array:
+        """The program. Pass `times` and `amplitudes` as NaN to simulate the first N spikes after `start`."""
+        n_spikes, n_channels = np.shape(amplitudes)
+        model = self.resolve({"amplitudes": amplitudes})
+        units = Units(*(site(name, getattr(model, name), shape) for name, shape in self._shapes(n_channels).items()))
+
+        if self._simulates(times):
+            start = 0.0 if start is None else start
+            label, times = draw_trains(units, n_spikes, start)
+        else:
+            with numpyro.plate("event", n_spikes):
+                label = numpyro.sample("label", dist.Categorical(logits=jnp.zeros(self.n_units)))
+            numpyro.sample("times", MergedTrains(units, label, start, stop), obs=times)
+        with numpyro.plate("event", n_spikes):
+            return observe("amplitudes", Amplitudes(units, label, times, start), amplitudes)
+
+    equations: ClassVar = (
+        "gap[n] = times[n] − the time of the last spike of unit k = label[n]",
+        "gap[n] ~ LogNormal(log isi_scale[k], isi_shape[k])",
+        "amplitudes[n] ~ Normal(peak[k] · (1 − depth[k] · exp(−recovery_rate[k] · gap[n])), I)",
+    )
+    defaults: ClassVar = {
+        "peak": "~ Normal(0, twice the root mean square of the data)",
+        "depth": "~ Uniform(0, 1)",
+        "recovery_rate": "~ LogNormal(log 50 Hz, 1)",
+        "isi_scale": "~ LogNormal(log 0.05 s, 1.5)",
+        "isi_shape": "~ LogNormal(log 0.7, 0.5)",
+    }
+    dims: ClassVar = dict.fromkeys(Units._fields, ("unit",)) | {
+        "peak": ("unit", "channel"),
+        "label": ("event",),
+        "times": ("event",),
+        "amplitudes": ("event", "channel"),
+    }
+
+    def units(self, values: Values, n_channels: int) -> Units:
+        """The parameters: as in `values` if they have priors, and else as fixed."""
+        fields = self.fields() | values
+        xp = numpy_for([fields[name] for name in Units._fields])
+        return Units(*(xp.broadcast_to(fields[name], shape) for name, shape in self._shapes(n_channels).items()))
+
+    def validate(self) -> None:
+        check_count("n_units", self.n_units)
+        if self.n_units > checks.MAX_UNITS:
+            raise ValueError(f"n_units is {self.n_units:,}, above the limit of {checks.MAX_UNITS}.")
+
+    def check(self, data: Values) -> Values:
+        data = checks.check_spikes(data, self.n_units)
+        for name, shape in self._shapes(data["amplitudes"].shape[1]).items():
+            check_field(name, getattr(self, name), shape, _DOMAINS.get(name, constraints.positive))
+        return data
+
+    def resolve(self, data: Values) -> Self:
+        def peak() -> dist.Distribution:
+            xp, amplitudes = numpy_for(data), data["amplitudes"]
+            power = xp.nansum(xp.square(amplitudes), axis=0) / xp.maximum(xp.sum(~xp.isnan(amplitudes), axis=0), 1)
+            return dist.Normal(0.0, 2 * xp.sqrt(xp.maximum(power, 1.0)))
+
+        priors: dict[str, Callable[[], dist.Distribution]] = {
+            "peak": peak,
+            "depth": lambda: dist.Uniform(0.0, 1.0),
+            "recovery_rate": lambda: dist.LogNormal(np.log(50.0), 1.0),
+            "isi_scale": lambda: dist.LogNormal(np.log(0.05), 1.5),
+            "isi_shape": lambda: dist.LogNormal(np.log(0.7), 0.5),
+        }
+        return self._with(**{name: make() for name, make in priors.items() if getattr(self, name) is None})
+
+    def forward(self) -> Self:
+        return self._with(_derived="forward")
+
+    def blocks(self, data: Values, beta: Any) -> list[Block]:
+        model, spikes = self.resolve(data), Spikes.of(data)
+
+        def given(values: Values) -> tuple[Units, Any]:
+            units = jax.tree.map(jnp.asarray, model.units(values, spikes.amplitudes.shape[1]))
+            return units, spikes.window.split(values["label"], self.n_units)
+
+        def labels(key: Array, values: Values) -> Values:
+            return {"label": pairs.draw_labels(key, given(values)[0], spikes, values["label"], beta)}
+
+        def intervals(key: Array, values: Values) -> Values:
+            return updates.draw_intervals(key, timing, *given(values), beta)
+
+        def amplitudes(key: Array, values: Values) -> Values:
+            units, trains = given(values)
+            return updates.draw_amplitudes(key, recovery, units, spikes, trains, beta)
+
+        timing, recovery = model._elementwise(updates.INTERVAL_SITES), model._elementwise(updates.AMPLITUDE_SITES)
+        blocks = [Block(tuple(timing), intervals), Block(tuple(recovery), amplitudes), Block(("label",), labels)]
+        return [block for block in blocks if block.sites]
+
+    def pointwise(self, data: Values) -> Callable[[Values], Values]:
+        return lambda values: {}  # a spike's term depends on the labels of the others
+
+    def starts(self, data: Values, seed: int) -> list[Values]:
+        if np.isnan(data["times"]).all():
+            raise ValueError("times is all NaN. That asks for a simulation, but inference needs the spike times.")
+        return [self.start_from(label, data) for label in starts.rough_labels(data["amplitudes"], self.n_units, seed)]
+
+    def start_from(self, label: np.ndarray, data: Values) -> Values:
+        """Rough values of every latent site for a labelling (N), as `init` for `sample`."""
+        steps = beam.BeamSteps(Program.bind(self.resolve(data), data), True)
+        values = starts.start_from(label, data, self.n_units)
+        return to_numpy(into_support(steps, {name: values[name] for name in steps.sites})) | {"label": label}
+
+    def em_steps(self, program: Program, use_prior: bool) -> Steps:
+        return beam.BeamSteps(program, use_prior)
+
+    def align(self, draws: Values, data: Values) -> Values:
+        shapes = self._shapes(data["amplitudes"].shape[1])
+        by_unit = [(getattr(self, name), shape) for name, shape in shapes.items()]
+        if self.n_units == 1 or not all(alignment.is_exchangeable(*field) for field in by_unit):
+            return draws
+        return alignment.renumbered(draws, self.n_units, np.arange(len(data["times"])), tuple(shapes), "peak")
+
+    def panels(self, params: Values, data: Values) -> list[Panel]:
+        steps = beam.BeamSteps(Program.bind(self.resolve(data), data), True)
+        values = params | {"label": np.argmax(steps.latents(params)["label"], axis=1)}
+        return self.posterior_panels({name: np.asarray(value)[None] for name, value in values.items()}, data)
+
+    def posterior_panels(self, draws: Values, data: Values) -> list[Panel]:
+        return views.panels(views.Posterior.of(self, draws, data))
+
+    def doubts(self, params: Values, data: Values) -> list[str]:
+        return views.scatter_doubts(self.units(params, data["amplitudes"].shape[1]), data["amplitudes"])
+
+    def _shapes(self, n_channels: int) -> dict[str, tuple[int, ...]]:
+        return dict.fromkeys(Units._fields, (self.n_units,)) | {"peak": (self.n_units, n_channels)}
+
+    def _simulates(self, times: Any) -> bool:
+        return self._derived == "forward" or times is None or (not is_traced(times) and np.isnan(times).all())
+
+    def _elementwise(self, names: tuple[str, ...]) -> updates.Priors:
+        """The priors of those sites that have one; none, and so NUTS for all, if any couples its elements."""
+        priors = {name: unwrapped(getattr(self, name)) for name in names if is_prior(getattr(self, name))}
+        if any(prior.event_dim for prior in priors.values()):
+            return {}
+        return {name: functools.partial(supported_log_prob, prior) for name, prior in priors.items()}

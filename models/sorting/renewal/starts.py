@@ -1,0 +1,42 @@
+"""Rough starts for the renewal sorter, which short chains then race."""
+
+import warnings
+
+import numpy as np
+from scipy.cluster.vq import kmeans2
+
+from ....inference.runtime import Values
+
+_STARTS = 8
+
+
+def rough_labels(amplitudes: np.ndarray, n_units: int, seed: int) -> list[np.ndarray]:
+    """Clusterings by k-means. A unit's spikes lie along a ray, so most give size less weight than direction."""
+    rng, seen = np.random.default_rng(seed), ~np.isnan(amplitudes).any(axis=1)
+    size = np.linalg.norm(amplitudes[seen], axis=1, keepdims=True) + 1.0
+    labellings = []
+    for weight in np.resize([0.3, 0.1, 0.6, 1.0], _STARTS if n_units > 1 else 1):
+        label = rng.integers(n_units, size=len(amplitudes))
+        points = np.hstack([amplitudes[seen] / size, weight * np.log(size)])
+        if len(np.unique(points, axis=0)) > n_units:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", UserWarning)  # an empty cluster is only a poor start
+                runs = [kmeans2(points, n_units, minit="++", rng=rng) for _ in range(3)]
+            label[seen] = min(runs, key=lambda run: np.sum((points - run[0][run[1]]) ** 2))[1]
+        labellings.append(label)
+    return labellings
+
+
+def start_from(label: np.ndarray, data: Values, n_units: int) -> Values:
+    """Every site, from a labelling: moments of each unit's intervals, and a moderate depression."""
+    depth, rate, rows = 0.4, 50.0, []
+    for unit in range(n_units):
+        amplitudes, gaps = data["amplitudes"][label == unit][1:], np.diff(data["times"][label == unit])
+        gain = (1 - depth * np.exp(-rate * gaps)) * ~np.isnan(amplitudes).any(axis=1)
+        logs = np.log(gaps) if len(gaps) > 1 else np.log([0.05, 0.2])
+        rows.append(
+            (gain @ np.nan_to_num(amplitudes) / (gain @ gain + 1e-3), np.exp(logs.mean()), max(logs.std(), 0.2))
+        )
+    peak, scale, shape = map(np.array, zip(*rows, strict=True))
+    recovery = {"depth": np.full(n_units, depth), "recovery_rate": np.full(n_units, rate)}
+    return {"label": label, "peak": peak, "isi_scale": scale, "isi_shape": shape} | recovery

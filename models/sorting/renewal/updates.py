@@ -1,0 +1,134 @@
+"""Updates of the units' parameters given the labels: slice steps on sufficient statistics, all units at once.
+
+They hold for any prior that treats each element on its own, and at any inverse temperature β.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ....inference.draws import slice_step
+from ....inference.runtime import Values
+from .trains import Spikes, Trains, Units
+
+INTERVAL_SITES = ("isi_scale", "isi_shape")
+AMPLITUDE_SITES = ("peak", "depth", "recovery_rate")
+_LOG_WIDTH = 3.0
+
+Priors = Mapping[str, Callable[[Array], Array]]
+"""The elementwise log density of each site that is to move."""
+
+
+def draw_intervals(key: Array, priors: Priors, units: Units, trains: Trains, beta: Any) -> Values:
+    """Move `isi_scale` and then `isi_shape`, in O(N K) for the statistics and O(K) for each trial."""
+    closed, wait = trains.member & ~trains.first, trains.gap[trains.opener]
+    logs = jnp.log(jnp.where(trains.first, 1.0, trains.gap))
+    count, total, squares = jnp.stack([jnp.ones_like(logs), logs, logs**2]) @ closed.T
+
+    def log_density(point: Array) -> Array:
+        moved = units._replace(isi_scale=jnp.exp(point[0]), isi_shape=jnp.exp(point[1]))
+        scatter = squares - point[0] * (2 * total - count * point[0])
+        likelihood = trains.log_edges(moved, wait) - count * point[1] - scatter / (2 * moved.isi_shape**2)
+        return beta * likelihood + _log_prior(priors, moved) + point.sum(axis=0)
+
+    point = jnp.log(jnp.stack([units.isi_scale, units.isi_shape]))
+    rows = jnp.array([INTERVAL_SITES.index(name) for name in priors])
+    point = _by_rows(key, log_density, point, rows, _LOG_WIDTH)
+    return {name: jnp.exp(point[INTERVAL_SITES.index(name)]) for name in priors}
+
+
+class _Sums(NamedTuple):
+    """By unit, over spikes that follow another: of 1 and the amplitudes, then both times e, and of e².
+
+    Here e = exp(−recovery_rate · gap).
+    """
+
+    n: Array
+    total: Array
+    e: Array
+    e_total: Array
+    e_squared: Array
+
+    def regression(self, depth: Array) -> tuple[Array, Array]:
+        """The log likelihood is peak · shift − precision · |peak|² / 2."""
+        return self.total - depth[:, None] * self.e_total, self.n - depth * (2 * self.e - depth * self.e_squared)
+
+    def best_peak(self, depth: Array, beta: Any) -> Array:
+        shift, precision = self.regression(depth)
+        return beta * shift / (beta * precision[:, None] + 0.01)
+
+    def best_depth(self, beta: Any) -> Array:
+        """From a line through the amplitudes against e, shrunk to 1/2 where they say little."""
+        count, length = jnp.maximum(self.n, 1), jnp.linalg.norm(self.total, axis=-1) + 1e-9
+        spread = jnp.maximum(self.e_squared - self.e**2 / count, 1e-9)
+        slope = (jnp.sum(self.e_total * self.total, axis=-1) / length - self.e * length / count) / spread
+        depth = jnp.clip(-slope * count / jnp.maximum(length - slope * self.e, 1e-9), 0, 1)
+        information = beta * spread * (length / count) ** 2
+        return 0.5 + (depth - 0.5) * information / (information + 50)
+
+
+def draw_amplitudes(key: Array, priors: Priors, units: Units, spikes: Spikes, trains: Trains, beta: Any) -> Values:
+    """Move `recovery_rate`, `depth` and `peak` in turn. Only a trial rate costs O(N K C).
+
+    The three lie along a narrow ridge, which one-by-one updates would take hundreds of sweeps to travel
+    (Pouzat 2004, §11.3.4). So each move carries the later sites along by the change in their least-squares
+    values. Such a shear keeps volume, and so needs no correction.
+    """
+    closed = (trains.member & ~trains.first & spikes.present).astype(float)
+    label, opener = trains.member.argmax(axis=0), trains.opener
+    columns = jnp.column_stack([jnp.ones(len(label)), spikes.amplitudes])
+    plain = closed @ columns
+
+    def sums_at(rate: Array) -> _Sums:
+        e = jnp.exp(-rate[label] * trains.gap)[:, None]
+        weighted = closed @ jnp.hstack([e * e, e * columns])
+        return _Sums(plain[:, 0], plain[:, 1:], weighted[:, 1], weighted[:, 2:], weighted[:, 0])
+
+    def log_density(moved: Units, sums: _Sums) -> Array:
+        shift, precision = sums.regression(moved.depth)
+        likelihood = jnp.sum(moved.peak * (shift - precision[:, None] * moved.peak / 2), axis=-1)
+        projection = jnp.sum(moved.peak * spikes.amplitudes[opener], axis=-1)
+        first = moved.log_first_amplitude(trains.gap[opener], projection)
+        likelihood += jnp.where(spikes.present[opener] & ~trains.silent, first, 0.0)
+        return beta * likelihood + _log_prior(priors, moved)
+
+    def with_depth(depth: Array, new: _Sums) -> Units:
+        carried = new.best_peak(depth, beta) - sums.best_peak(units.depth, beta) if "peak" in priors else 0.0
+        return units._replace(depth=depth, peak=units.peak + carried)
+
+    def with_rate(log_rate: Array) -> tuple[Units, _Sums]:
+        new = sums_at(jnp.exp(log_rate))
+        carried = new.best_depth(beta) - sums.best_depth(beta) if "depth" in priors else 0.0
+        return with_depth(units.depth + carried, new)._replace(recovery_rate=jnp.exp(log_rate)), new
+
+    (rate_key, depth_key, peak_key), sums = jax.random.split(key, 3), sums_at(units.recovery_rate)
+    if "recovery_rate" in priors:
+        log_rate = jnp.log(units.recovery_rate)
+        units, sums = with_rate(slice_step(rate_key, lambda x: log_density(*with_rate(x)) + x, log_rate, _LOG_WIDTH))
+    if "depth" in priors:
+        units = with_depth(
+            slice_step(depth_key, lambda x: log_density(with_depth(x, sums), sums), units.depth, 1.0), sums
+        )
+    if "peak" in priors:
+        width, channels = 8 / jnp.sqrt(beta * sums.regression(units.depth)[1] + 0.01), jnp.arange(units.peak.shape[1])
+        peak = _by_rows(peak_key, lambda x: log_density(units._replace(peak=x.T), sums), units.peak.T, channels, width)
+        units = units._replace(peak=peak.T)
+    return {name: getattr(units, name) for name in priors}
+
+
+def _log_prior(priors: Priors, units: Units) -> Array:
+    terms = (log_prob(getattr(units, name)) for name, log_prob in priors.items())
+    return sum((term.reshape(len(term), -1).sum(axis=1) for term in terms), jnp.zeros(()))
+
+
+def _by_rows(key: Array, log_density: Callable[[Array], Array], point: Array, rows: Array, width: Any) -> Array:
+    """A slice step on each of some `rows` of `point` (coordinates, K) in turn."""
+
+    def move(point: Array, row: Array) -> tuple[Array, None]:
+        value = slice_step(jax.random.fold_in(key, row), lambda x: log_density(point.at[row].set(x)), point[row], width)
+        return point.at[row].set(value), None
+
+    return jax.lax.scan(move, point, rows)[0]

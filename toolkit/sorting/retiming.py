@@ -1,0 +1,59 @@
+"""Sort the mixture's spikes again with the renewal sorter, which reads their times too."""
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+
+from ..checks import bind, prepare, warn_of_doubts
+from ..containers import to_groups
+from ..inference import NutsOptions, plan_sweep
+from ..inference.mcmc import race
+from ..inference.runtime import NeuropyroWarning, float64
+from ..models import RenewalSorter
+from ..models.sorting.timing import label_shares
+from ..posterior import posterior_means
+from ..verbs import sample
+from .clustering import Clustering, renumbered, warn_of_unsettled_units
+
+_CHAINS, _DRAWS, _WARMUP = 4, 250, 100
+
+
+@float64()
+def retime(
+    times: np.ndarray,
+    features: np.ndarray,
+    mixture_labels: np.ndarray,
+    size_of: Callable[[np.ndarray], float],
+    model: RenewalSorter,
+    seed: int,
+    progress: bool,
+) -> Clustering:
+    """Sample `model` on the events that the mixture gave a unit, since it has no place for the others.
+
+    The features are linear in the waveform and have white noise, so they serve as its amplitudes. The
+    mixture's labels are one of the starts that are raced. Units are numbered by `size_of` their members.
+    """
+    rows, n_units = np.flatnonzero(mixture_labels >= 0), model.n_units
+    if len(rows) < n_units:
+        raise ValueError(f"n_units is {n_units}, but only {len(rows)} events look like spikes.")
+    rows = rows[np.argsort(times[rows])]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "amplitudes must be in units", NeuropyroWarning)  # here they are
+        model, data = prepare(model, {"times": times[rows], "amplitudes": features[rows]})
+        program = bind(model, data)
+        starts = [model.start_from(np.minimum(mixture_labels[rows], n_units - 1), data), *model.starts(data, seed)]
+        start = race(program, plan_sweep(program, NutsOptions()), starts, seed)
+        options = {"chains": _CHAINS, "draws": _DRAWS, "warmup": _WARMUP, "log_likelihood": False, "diagnose": False}
+        posterior = sample(model, data, init=start, seed=seed, progress=progress, **options)  # type: ignore[arg-type]
+    warn_of_doubts(model, posterior_means(posterior), data)
+
+    probabilities = np.tile(np.eye(n_units + 1)[-1], (len(times), 1))
+    probabilities[rows] = label_shares(
+        to_groups(posterior)["posterior"]["label"].values.reshape(-1, len(rows)), n_units + 1
+    )
+    labels = probabilities.argmax(axis=1)
+    order = np.argsort([-size_of(labels == unit) for unit in range(n_units)], kind="stable")
+    posterior = renumbered(posterior, order, rows)
+    warn_of_unsettled_units(posterior, "isi_scale", n_units)
+    return Clustering(probabilities[:, [*order, n_units]], posterior)

@@ -1,0 +1,137 @@
+"""`evidence`: how probable the data are under a model, with every latent site integrated out."""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .checks import bind, name_of, prepare, unsized, warn_of_doubts
+from .containers import to_groups
+from .inference import NutsOptions, Program, plan_sweep
+from .inference.ladder import MAX_REPLICAS, check_tempering, gap_lengths
+from .inference.priors import prior_fault
+from .inference.runtime import NeuropyroWarning, compiled, float64, to_numpy
+from .inference.stones import stepping_stones
+from .inference.sweep import Plan, integrated_density
+from .models import Model
+from .models.fields import check_count
+from .tempering import warn_if_unconnected
+from .verbs import fit, sample
+
+_FIRST_REPLICAS = 16
+_PILOT_DRAWS = 50
+_GOOD_GAP, _WORST_GAP = 0.4, 0.55  # lengths at which 57% and 44% of swaps succeed
+_ROUGH = 1.0  # nats of error
+
+
+@dataclasses.dataclass(eq=False, repr=False)
+class Evidence:
+    """log p(data), with every constant.
+
+    Attributes:
+        log_evidence: In nats. The difference between two models of the same data is their log Bayes factor.
+        stderr: Its Monte Carlo standard error, 0 if it is exact.
+        method: "exact" or "stepping stones".
+        model: The model, with its defaults and size filled in. None for a plain function loaded from a file.
+        size_chosen: Whether `fit` chose that size, from the same data.
+        posterior: The tempered run behind an estimate, in ArviZ's container.
+    """
+
+    log_evidence: float
+    stderr: float
+    method: str
+    model: Any
+    size_chosen: bool = False
+    posterior: Any = None
+
+    def __repr__(self) -> str:
+        error = f" ± {self.stderr:.2g}" if self.posterior is not None else ""
+        digits = 4 if self.stderr < 0.01 else 2
+        name = name_of(self.model) if self.model else "a function"
+        note = ", at the size that fit chose" * self.size_chosen
+        return f"Log evidence of {name}: {self.log_evidence:.{digits}f}{error} ({self.method}{note})"
+
+
+@float64()
+def evidence(
+    model: Callable[..., Any],
+    data: Mapping[str, Any] | None = None,
+    *,
+    tempering: int | Sequence[float] | None = None,
+    chains: int = 4,
+    draws: int = 1000,
+    warmup: int = 500,
+    seed: int = 0,
+    progress: bool = True,
+    **options: Any,
+) -> Evidence:
+    """The log of ∫ p(latents) · p(observations | latents), and its standard error.
+
+    It is exact where every latent site can be integrated or summed out. Otherwise it is estimated by
+    stepping stones along a ladder from the prior to the posterior, at the cost of a tempered `sample`.
+    A prior that is improper, or whose normaliser is unknown, is refused.
+
+    Args:
+        model: A model of the zoo, or a NumPyro function.
+        data: Its arguments by name. NaN in an observation means missing.
+        tempering: A number of replicas, or a ladder from β = 0 to 1. By default, pilot runs choose the number.
+            Given, it asks for stepping stones even where the evidence has a closed form.
+        chains, draws, warmup, seed, progress, options: As for `sample`. The error falls as 1 / √draws.
+    """
+    for name, count, least in (("chains", chains, 1), ("draws", draws, 16), ("warmup", warmup, 0), ("seed", seed, 0)):
+        check_count(name, count, least)
+    ladder = None if tempering is None else check_tempering(tempering)
+    if isinstance(ladder, tuple) and ladder[-1] != 0:
+        raise ValueError(f"tempering must reach β = 0, the prior, to give the evidence. It ends at {ladder[-1]:g}.")
+    model, data = prepare(model, data)
+    if size_chosen := unsized(model):
+        model = fit(model, data, seed=seed, progress=progress).model
+    program = bind(model, data)
+    if fault := prior_fault(program):
+        raise ValueError(
+            f"The evidence is not defined, because {fault}. It would be off by an arbitrary constant. Give a "
+            "proper, normalised prior, or compare models by their predictions."
+        )
+    if factors := program.names("factor"):
+        message = f"The factors {list(factors)} count as likelihood. The evidence is right only if they are normalised."
+        warnings.warn(message, NeuropyroWarning, stacklevel=3)
+    kept = to_numpy(model) if isinstance(model, Model) else model
+    plan = plan_sweep(program, NutsOptions(), use_blocks=options.get("kernel") != "nuts")
+    if not program.names("latent") or (
+        ladder is None and (plan.independent or not (plan.exact or plan.nuts or plan.coupled))
+    ):
+        warn_of_doubts(model, {}, data)
+        return Evidence(float(_exact(program, plan)), 0.0, "exact", kept, size_chosen)
+
+    options |= {"warmup": warmup, "seed": seed, "progress": progress, "log_likelihood": False, "diagnose": False}
+    if ladder is None:
+        ladder = _enough_replicas(lambda n: sample(model, data, chains=1, draws=_PILOT_DRAWS, tempering=n, **options))
+    posterior = sample(model, data, chains=chains, draws=draws, tempering=ladder, **options)
+    log_evidence, stderr = stepping_stones(to_groups(posterior)["sample_stats"]["log_stone"].values)
+    warn_if_unconnected(posterior)
+    if stderr > _ROUGH:
+        message = f"The log evidence has an error of {stderr:.1f}, and may be biased low. Try more draws and replicas."
+        warnings.warn(message, NeuropyroWarning, stacklevel=3)
+    return Evidence(log_evidence, stderr, "stepping stones", kept, size_chosen, posterior)
+
+
+@compiled("plan")
+def _exact(program: Program, plan: Plan) -> Any:
+    return integrated_density(program, plan)({})
+
+
+def _enough_replicas(pilot: Callable[[int], Any]) -> int:
+    """Grow the ladder until about half of the swaps succeed, where round trips are cheapest (Syed et al. 2022)."""
+    size = _FIRST_REPLICAS
+    while size < MAX_REPLICAS:
+        rates = to_groups(pilot(size))["sample_stats"]["swap_rate"].values.mean(axis=(0, 1))
+        lengths = np.asarray(gap_lengths(1 - rates))
+        if lengths.mean() <= _WORST_GAP:
+            break
+        size = min(8 * math.ceil((1 + lengths.sum() / _GOOD_GAP) / 8), MAX_REPLICAS)  # few sizes, so few compilations
+        if np.median(rates) > 0.1:  # or the length is only a lower bound
+            break
+    return size
