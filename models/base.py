@@ -100,7 +100,7 @@ class Model(Hooks):
         return None
 
     def doubts(self, params: Values, data: Values) -> list[str]:
-        """Warnings about a result at `params`, each with what to try."""
+        """Warnings about a result at `params`, each with what to try. Labels come as one draw, or as probabilities."""
         return []
 
     def fields(self) -> Values:

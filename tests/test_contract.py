@@ -205,6 +205,17 @@ def test_posterior_follows_a_prior_that_no_block_can_use(name, site, prior):
     assert_mean(found, expected, np.sqrt(weights**2 @ (values - expected) ** 2))
 
 
+@pytest.mark.slow
+@every_case
+def test_the_ladder_gives_the_mean_likelihood_under_the_prior(case):
+    program = bound(case)
+    log_likelihood = jax.jit(jax.vmap(lambda v: program.log_density(v) - program.log_density(v, 0.0)))
+    likelihoods = np.exp(log_likelihood(prior_draws(program, 100_000)))
+    found = neuropyro.evidence(*case, tempering=6, chains=2, draws=400, warmup=100, **QUIET)
+    error = np.hypot(found.stderr, likelihoods.std() / likelihoods.mean() / np.sqrt(len(likelihoods)))
+    assert abs(found.log_evidence - np.log(likelihoods.mean())) < 4 * error < 0.5
+
+
 def check_direct_steps(steps):
     """The objective is the integral that the blocks' test checks. Here, its gradient from the backward pass."""
     start = {name: 2 * value for name, value in steps.guess().items()}

@@ -39,7 +39,7 @@ def ladder_summary(posterior: Any) -> pd.DataFrame:
 
 
 def warn_if_unconnected(posterior: Any) -> None:
-    """Warn of a gap that is seldom crossed, or of a chain in which no replica travelled the whole ladder."""
+    """Warn of a gap that is seldom crossed, or of less than one round trip a chain."""
     if (stats := _tempered_stats(posterior)) is None:
         return
     rates, betas = stats["swap_rate"].values.mean(axis=1), stats["beta"].values[:, -1]
@@ -49,9 +49,10 @@ def warn_if_unconnected(posterior: Any) -> None:
             f"only {rates.min():.1%} of swaps between β = {betas[chain, gap]:.3g} and {betas[chain, gap + 1]:.3g} "
             f"succeed. Try more replicas, such as tempering={2 * betas.shape[1]}, and a longer warmup."
         )
-    elif stuck := int(np.sum(_round_trips(stats).values == 0)):
+    elif _round_trips(stats).sum() < len(rates):
         problem = (
-            f"in {stuck} of {len(rates)} chains no replica made a round trip, so modes may be missed or misweighted. "
+            f"{len(rates)} chains made only {int(_round_trips(stats).sum())} round trips, so modes may be missed and "
+            "errors understated. "
             "Try more draws" + (" and more replicas." if rates.mean() < 0.4 else ".")
         )
     else:
@@ -72,12 +73,12 @@ def ladder_panels(posterior: Any) -> list[Panel]:
     edges = np.linspace(0, np.arcsinh(excess.max() / unit) + 1e-9, 61)
     shares = np.stack([np.histogram(np.arcsinh(column / unit), edges)[0] for column in excess.T], axis=1) / len(energy)
     middles, above = unit * np.sinh((edges[1:] + edges[:-1]) / 2), "energy above the lowest"
-    path = np.argmax(numbers == numbers[0, 0], axis=1)[:1000, None]
+    path = np.argmax(numbers == numbers[0, 0], axis=1)[: 40 * numbers.shape[1], None]
     rates, trips = stats["swap_rate"].values.mean(axis=1).T, int(_round_trips(stats).sum())
     return [
         Curves("Energy by rung", "draw", above, draws, excess, log_y=unit, ordered=True),
         Curves("Neighbours should overlap", above, "share of draws", middles, shares, names, log_x=unit, ordered=True),
-        Curves(f"One replica ({trips} round trips in all)", "draw", "rung (0 is β = 1)", draws[: len(path)], path),
+        Curves(f"One replica (all round trips: {trips})", "draw", "rung (0 is β = 1)", draws[: len(path)], path),
         Curves("Swap rates by chain", "gap", "share accepted", np.arange(len(rates)), rates, limits=(0, 1)),
     ]
 

@@ -130,7 +130,8 @@ def sample(
         if not plan.independent:
             warn_if_doubtful(posterior, continuous + plan.coupled, max_tree_depth)
         warn_if_unconnected(posterior)
-        warn_of_doubts(model, {name: result.posterior[name].mean(axis=(0, 1)) for name in continuous}, data)
+        labels = {name: result.posterior[name][0, -1] for name in program.names("latent", discrete=True)}
+        warn_of_doubts(model, labels | {name: result.posterior[name].mean(axis=(0, 1)) for name in continuous}, data)
     return posterior
 
 
@@ -198,12 +199,14 @@ def fit(
         raise ValueError("The objective of EM is not finite at its start. Check init, fixed fields and priors.")
     if end.stop == Stop.NOT_FINITE or (end.stop == Stop.MAX_ITER and tol > 0):
         warnings.warn(_ADVICE[end.stop].format(count=len(end.objective)), NeuropyroWarning, stacklevel=3)
-    warn_of_doubts(steps.program.function, end.params, data)
+    hidden = latents(steps, end.params)
+    labels = {name: hidden[name] for name in steps.program.names("latent", discrete=True)}
+    warn_of_doubts(steps.program.function, labels | end.params, data)
     return Fit(
         model=to_numpy(steps.program.function) if isinstance(model, Model) else model,
         data=data,
         params={name: end.params[name] for name in steps.sites},
-        latents=latents(steps, end.params),
+        latents=hidden,
         log_likelihood=end.log_likelihood,
         objective=objective,
         reason=end.stop.name.lower(),

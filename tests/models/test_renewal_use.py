@@ -37,11 +37,12 @@ def test_table_1_is_sorted_from_a_cold_start_and_summarised(tmp_path):
     assert len(neuropyro.plot(posterior).axes) == 5
 
 
-def test_time_rescaling_rejects_a_bursting_unit():
+def test_bursts_and_excess_noise_are_reported():
     rng = np.random.default_rng(0)
     gaps = np.tile([0.005, 0.005, 0.2], 100) * rng.lognormal(0, 0.1, 300)
-    data = {"times": np.cumsum(gaps), "amplitudes": rng.normal(10, 1, (300, 1))}
-    check = neuropyro.time_rescaling(neuropyro.sample(RenewalSorter(1), data, **SHORT)).loc[0]
+    data = {"times": np.cumsum(gaps), "amplitudes": rng.normal(30, 4, (300, 1))}
+    with pytest.warns(NeuropyroWarning, match="scatter by [34]"):
+        check = neuropyro.time_rescaling(neuropyro.sample(RenewalSorter(1), data, **QUIET)).loc[0]
     assert check["pvalue"] < 1e-6
     assert check["serial_correlation"] < -0.3
 

@@ -40,18 +40,17 @@ def retime(
     rows = rows[np.argsort(times[rows])]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "amplitudes must be in units", NeuropyroWarning)  # here they are
-        model, data = prepare(model, {"times": times[rows], "amplitudes": features[rows]})
-        program = bind(model, data)
+        resolved, data = prepare(model, {"times": times[rows], "amplitudes": features[rows]})
+        program = bind(resolved, data)
         starts = [model.start_from(np.minimum(mixture_labels[rows], n_units - 1), data), *model.starts(data, seed)]
         start = race(program, plan_sweep(program, NutsOptions()), starts, seed)
         options = {"chains": _CHAINS, "draws": _DRAWS, "warmup": _WARMUP, "log_likelihood": False, "diagnose": False}
         posterior = sample(model, data, init=start, seed=seed, progress=progress, **options)  # type: ignore[arg-type]
-    warn_of_doubts(model, posterior_means(posterior), data)
+    drawn = to_groups(posterior)["posterior"]["label"].values.reshape(-1, len(rows))
+    warn_of_doubts(resolved, posterior_means(posterior) | {"label": drawn[-1]}, data)
 
     probabilities = np.tile(np.eye(n_units + 1)[-1], (len(times), 1))
-    probabilities[rows] = label_shares(
-        to_groups(posterior)["posterior"]["label"].values.reshape(-1, len(rows)), n_units + 1
-    )
+    probabilities[rows] = label_shares(drawn, n_units + 1)
     labels = probabilities.argmax(axis=1)
     order = np.argsort([-size_of(labels == unit) for unit in range(n_units)], kind="stable")
     posterior = renumbered(posterior, order, rows)

@@ -78,7 +78,7 @@ class RenewalSorter(Model):
         "peak": "~ Normal(0, twice the root mean square of the data)",
         "depth": "~ Uniform(0, 1)",
         "recovery_rate": "~ LogNormal(log 50 Hz, 1)",
-        "isi_scale": "~ LogNormal(log 0.05 s, 1.5)",
+        "isi_scale": "~ LogNormal(log 0.05 s, 1.2)",
         "isi_shape": "~ LogNormal(log 0.7, 0.5)",
     }
     dims: ClassVar = dict.fromkeys(Units._fields, ("unit",)) | {
@@ -115,7 +115,7 @@ class RenewalSorter(Model):
             "peak": peak,
             "depth": lambda: dist.Uniform(0.0, 1.0),
             "recovery_rate": lambda: dist.LogNormal(np.log(50.0), 1.0),
-            "isi_scale": lambda: dist.LogNormal(np.log(0.05), 1.5),
+            "isi_scale": lambda: dist.LogNormal(np.log(0.05), 1.2),
             "isi_shape": lambda: dist.LogNormal(np.log(0.7), 0.5),
         }
         return self._with(**{name: make() for name, make in priors.items() if getattr(self, name) is None})
@@ -177,7 +177,10 @@ class RenewalSorter(Model):
         return views.panels(views.Posterior.of(self, draws, data))
 
     def doubts(self, params: Values, data: Values) -> list[str]:
-        return views.scatter_doubts(self.units(params, data["amplitudes"].shape[1]), data["amplitudes"])
+        if "label" not in params:
+            return []
+        label = params["label"].argmax(axis=1) if params["label"].ndim == 2 else params["label"]
+        return views.scatter_doubts(self.units(params, data["amplitudes"].shape[1]), label, data)
 
     def _shapes(self, n_channels: int) -> dict[str, tuple[int, ...]]:
         return dict.fromkeys(Units._fields, (self.n_units,)) | {"peak": (self.n_units, n_channels)}

@@ -85,18 +85,16 @@ def rescaling(posterior: Posterior) -> Rescaling:
     return Rescaling(levels, shares, typical, pvalue, np.ma.masked_invalid(serial).mean(axis=0).filled(np.nan), count)
 
 
-def scatter_doubts(units: Units, amplitudes: np.ndarray) -> list[str]:
-    """Warn if spikes lie far from every amplitude that any unit can have."""
-    seen = amplitudes[~np.isnan(amplitudes).any(axis=1)]
-    if len(seen) < 10:
+def scatter_doubts(units: Units, label: np.ndarray, data: Values) -> list[str]:
+    """Warn if typical spikes lie far from the amplitudes that their labels and intervals predict."""
+    gain = 1 - units.depth[label] * np.exp(-units.recovery_rate[label] * _gaps(label, data["times"]))
+    squares = np.sum((data["amplitudes"] - gain[:, None] * units.peak[label]) ** 2, axis=1)
+    if np.isfinite(squares).sum() < 10:
         return []
-    norms, projections = np.sum(units.peak**2, axis=1) + 1e-300, seen @ units.peak.T
-    gains = np.clip(projections / norms, 1 - units.depth, 1)
-    squares = np.sum(seen**2, axis=1) + np.min(gains * (gains * norms - 2 * projections), axis=1)
-    if (scatter := np.sqrt(max(np.median(squares), 0) / stats.chi2.median(max(seen.shape[1] - 1, 1)))) < _WIDE:
+    if (scatter := np.sqrt(np.nanmedian(squares) / stats.chi2.median(units.peak.shape[1]))) < _WIDE:
         return []
     return [
-        f"The amplitudes scatter by {scatter:.2g} around their units, where noise would give 1, so the labels are "
+        f"The amplitudes scatter by {scatter:.2g} around their units, where noise would give 1, so the posterior is "
         "overconfident. Check that they are in units of the noise sd, or try more units."
     ]
 
@@ -108,6 +106,15 @@ def panels(posterior: Posterior) -> list[kinds.Panel]:
     edges = timing.interval_edges(posterior.labels[:1], posterior.times)
     shown = [_amplitudes(posterior, labels), _recovery(posterior, labels, edges), _intervals(posterior, edges)]
     return [*shown, *([_correlograms(posterior, labels)] if n_units > 1 else []), _rescaled(posterior)]
+
+
+def _gaps(labels: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """The time since the last spike of the same unit, or NaN."""
+    gaps = np.full(len(labels), np.nan)
+    for unit in np.unique(labels):
+        members = np.flatnonzero(labels == unit)
+        gaps[members[1:]] = np.diff(times[members])
+    return gaps
 
 
 def _amplitudes(posterior: Posterior, labels: np.ndarray) -> kinds.Panel:
@@ -124,10 +131,7 @@ def _amplitudes(posterior: Posterior, labels: np.ndarray) -> kinds.Panel:
 
 
 def _recovery(posterior: Posterior, labels: np.ndarray, edges: np.ndarray) -> kinds.Panel:
-    units, gaps = posterior.stacked, np.full(len(labels), np.nan)
-    for unit in np.unique(labels):
-        members = np.flatnonzero(labels == unit)
-        gaps[members[1:]] = np.diff(posterior.times[members])
+    units, gaps = posterior.stacked, _gaps(labels, posterior.times)
     peak = units.peak.mean(axis=0)
     along = np.sum(
         posterior.amplitudes * (peak / np.linalg.norm(peak, axis=1, keepdims=True).clip(1e-300))[labels], axis=1
