@@ -31,7 +31,8 @@ def chosen_sizes(df: int, n_mixtures: int, selection: str, score: str, seed: int
 def run(quick: bool) -> None:
     rows = []
     for selection, score in SETTINGS[:1] if quick else SETTINGS:
-        sizes = {df: chosen_sizes(df, 3 if quick else 100, selection, score) for df in (3, 5, 20)}
+        count = 3 if quick else 10 if score == "laplace" else 100  # which takes a Hessian for each candidate
+        sizes = {df: chosen_sizes(df, count, selection, score) for df in (3, 5, 20)}
         pooled = np.concatenate(list(sizes.values()))
         row = {"selection": selection, "score": score} | {f"df={df}": np.mean(s == 5) for df, s in sizes.items()}
         rows.append(row | {"all": np.mean(pooled == 5), "too_few": np.sum(pooled < 5), "too_many": np.sum(pooled > 5)})

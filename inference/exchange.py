@@ -94,7 +94,8 @@ class _Exchange(NamedTuple):
 
     def step(self, state: ExchangeState) -> ExchangeState:
         """Swap, and then sweep, so that whatever the swaps integrated out is fresh when it is recorded."""
-        betas, rounds = state.stats["beta"], _ROUNDS_WITH_NUTS if self.plan.nuts else 1
+        # A collapsed block is integrated anew at each β, which makes a round about as dear as a tree.
+        betas, rounds = state.stats["beta"], _ROUNDS_WITH_NUTS if self.plan.nuts and not self.plan.collapsed else 1
         swap_key, sweep_key = jax.random.split(jax.random.fold_in(state.key, state.iteration))
         turns = jax.random.split(swap_key, rounds), rounds * state.iteration + jnp.arange(rounds)
         replicas, (rates, stones, arrivals) = jax.lax.scan(
