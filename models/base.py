@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from typing import Any, ClassVar, Self, dataclass_transform
 
 import jax
+import numpy as np
 
 from ..inference.hooks import Hooks
 from ..inference.runtime import Values
@@ -72,7 +73,7 @@ class Model(Hooks):
 
     def check(self, data: Values) -> Values:
         """Return the data as NumPy arrays, or raise an error that names what is wrong with them."""
-        return data
+        return {name: np.asarray(value) if np.ndim(value) else value for name, value in data.items()}
 
     def resolve(self, data: Values) -> Self:
         """This model with its defaults filled in, those that take their scale from the data too."""

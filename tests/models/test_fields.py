@@ -6,7 +6,7 @@ import numpyro.distributions as dist
 import pytest
 
 import neuropyro
-from neuropyro.models import MixtureSorter
+from neuropyro.models import MixtureSorter, Model, observe, site
 from tests.helpers import QUIET, blobs
 
 FEATURES = blobs()[0]
@@ -22,6 +22,17 @@ def test_swapping_one_prior():
             misspell()
     with pytest.raises(dataclasses.FrozenInstanceError):
         model.df = 3.0
+
+
+def test_a_users_own_model_takes_lists():
+    class SteadyRate(Model):
+        rate: float | dist.Distribution
+
+        def __call__(self, counts):
+            observe("counts", dist.Poisson(site("rate", self.rate)).expand([len(counts)]), counts)
+
+    fit = neuropyro.fit(SteadyRate(dist.Gamma(2.0, 0.5)), {"counts": [4, 7, 5]}, **QUIET)
+    assert fit.params["rate"] == pytest.approx(17 / 3.5, rel=1e-4)
 
 
 def test_a_model_prints_its_equations_and_priors():
