@@ -103,6 +103,7 @@ def test_every_exported_model_has_cases():
 
 @pytest.mark.filterwarnings("ignore:Continuous inference poorly handles circular")  # our own driver does not
 @pytest.mark.parametrize("case", {type(case.model): case for case in CASES.values()}.values())
+@pytest.mark.slow
 def test_program_runs_under_numpyro(case):
     model, data = case
     program = bound(case)
@@ -180,6 +181,7 @@ def drift_under_blocks(program, betas, block_beta=lambda beta: beta):
 
 
 @every_case
+@pytest.mark.slow
 def test_blocks_keep_the_tempered_posterior(case):
     assert max(drift_under_blocks(bound(case), [1.0, 0.4, 0.0])) < 4.5  # about 200 z-scores in all
 
@@ -190,6 +192,7 @@ def test_a_planted_error_is_caught():
 
 
 @pytest.mark.parametrize(("name", "site", "prior"), FOREIGN_PRIORS)
+@pytest.mark.slow
 def test_posterior_follows_a_prior_that_no_block_can_use(name, site, prior):
     model, data = dataclasses.replace(CASES[name].model, **{site: prior}), CASES[name].data
     program = bound(Case(model, data))

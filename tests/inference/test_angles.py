@@ -19,7 +19,9 @@ def heading(y, concentration):
 
 def test_an_angle_crosses_the_seam():
     """Situation 3."""
-    draws = neuropyro.sample(heading, {"y": np.nan, "concentration": 1.0}, **QUIET)["posterior"]["angle"].values
+    result = neuropyro.sample(heading, {"y": np.nan, "concentration": 1.0}, diagnose=False, **QUIET)
+    draws = result["posterior"]["angle"].values
+    assert result["sample_stats"]["diverging"].mean() < 0.002
     for chain in draws:
         assert_mean(chain[None] > 0, 0.5)
     assert_mean(np.cos(draws - np.pi), 0.8635)

@@ -81,6 +81,7 @@ def test_bad_ladders_are_refused(tempering, message):
         ReplicaExchange(NUTS(location), tempering)
 
 
+@pytest.mark.slow
 def test_an_improper_prior_is_tempered_short_of_zero():
     def flat(y):
         mu = numpyro.sample("mu", dist.ImproperUniform(dist.constraints.real, (), ()))
@@ -93,6 +94,7 @@ def test_an_improper_prior_is_tempered_short_of_zero():
         neuropyro.sample(flat, {"y": 2.0}, tempering=[1, 0])
 
 
+@pytest.mark.slow
 def test_blocks_and_nuts_together_keep_the_posterior():
     priors = {"proportion": dist.Dirichlet(np.ones(2)), "center": dist.Laplace(np.array([[-1.0], [1.0]]), 2.0)}
     data = {"features": np.array([[-3.0], [-2.0], [0.5], [3.0]])}
@@ -108,6 +110,7 @@ def test_blocks_and_nuts_together_keep_the_posterior():
     assert_mean(result["center"][..., 0, 0], np.sum(first * density) / density.sum())
 
 
+@pytest.mark.slow
 def test_a_chain_of_angles_keeps_its_exact_posterior():
     model, data = VonMisesChain(3, 1.5, 4.0), {"angles": np.array([3.0, np.nan, -2.5, -2.0])}
     exact = neuropyro.smooth(model, data)
@@ -116,6 +119,7 @@ def test_a_chain_of_angles_keeps_its_exact_posterior():
 
 
 @pytest.mark.parametrize("chain_method", ["sequential", "vectorized"])
+@pytest.mark.slow
 def test_it_runs_inside_numpyros_mcmc(chain_method):
     kernel = ReplicaExchange(NUTS(two_modes, init_strategy=init_to_value(values={"x": np.array([-8.0])})), 8)
     mcmc = MCMC(kernel, num_warmup=300, num_samples=2000, num_chains=2, chain_method=chain_method, progress_bar=False)
@@ -125,6 +129,7 @@ def test_it_runs_inside_numpyros_mcmc(chain_method):
 
 
 @pytest.mark.parametrize("wrap", [Sweep, lambda model: DiscreteHMCGibbs(NUTS(model))])
+@pytest.mark.slow
 def test_discrete_sites_are_tempered_inside_numpyros_mcmc(wrap):
     """Situation 2."""
 

@@ -130,6 +130,7 @@ def test_a_large_offset_in_float32():
 
 
 @given(shift=st.floats(-1e7, 1e7), log_scale=st.floats(-6, 6))
+@pytest.mark.slow
 def test_units_of_measure_change_no_assignment(shift, log_scale):
     """Situation 25."""
     moved = fit(MixtureSorter(3), (FEATURES + shift) * 10**log_scale, tol=0, max_iter=40)

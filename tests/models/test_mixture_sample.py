@@ -39,6 +39,7 @@ def test_pointwise_likelihood_is_that_of_em(posterior):
     np.testing.assert_allclose(posterior["log_likelihood"]["features"][2, 17].sum(), at_draw.log_likelihood)
 
 
+@pytest.mark.slow
 def test_blocks_and_the_program_alone_give_one_posterior(posterior):
     alone = neuropyro.sample(MixtureSorter(3), DATA, kernel="nuts", chains=2, warmup=300, diagnose=False, **QUIET)
     assert "exact" not in alone["posterior"].attrs["kernels"]

@@ -47,6 +47,7 @@ def test_bursts_and_excess_noise_are_reported():
     assert check["serial_correlation"] < -0.3
 
 
+@pytest.mark.slow
 def test_fit_finds_table_1_with_standard_errors():
     fit = neuropyro.fit(RenewalSorter(3), DATA, **QUIET)
     order, wrong = matched(fit.latents["label"].argmax(axis=1), TRUTH)
@@ -73,6 +74,7 @@ def test_simulation_follows_the_equations():
         assert stats.kstest(noise.ravel(), "norm").pvalue > 1e-4
 
 
+@pytest.mark.slow
 def test_units_with_no_spike_or_one_stay_finite():
     data = {"times": np.array([0.1, 0.5]), "amplitudes": np.array([[9.0, 1.0], [1.0, 9.0]])}
     posterior = neuropyro.sample(RenewalSorter(4), data, **SHORT)

@@ -78,6 +78,7 @@ def test_importing_changes_no_global_setting():
 
 
 @pytest.mark.filterwarnings("default:The amplitudes scatter")
+@pytest.mark.slow
 def test_the_renewal_model_keeps_a_bursting_cell_whole(dataset, tmp_path):
     files = dataset("purkinje-cell-attached").files.values()
     options = "--rate", 15000, "--dtype", "float32", "--model", "renewal", "--units", 1

@@ -17,6 +17,7 @@ SHORT = {"chains": 2, "draws": 500, "warmup": 200, "tempering": 12, "progress": 
 
 
 @pytest.mark.parametrize("problem", known_evidence.PROBLEMS[1:])
+@pytest.mark.slow
 def test_stepping_stones_find_a_known_evidence(problem):
     model, data, exact = problem()
     found = neuropyro.evidence(model, data, **SHORT)
@@ -43,6 +44,7 @@ def test_the_error_counts_correlation_between_sweeps_and_gaps():
     assert np.sqrt(np.mean(errors**2)) == pytest.approx(np.sqrt(np.mean(values**2)), rel=0.25)
 
 
+@pytest.mark.slow
 def test_closed_forms_are_exact_and_agree_with_the_ladder():
     model, data = BetaBinomialChain(4, 1.0, 1.0), known_evidence.low_rank_chain().data
     exact, estimate = neuropyro.evidence(model, data), neuropyro.evidence(model, data, **SHORT)
