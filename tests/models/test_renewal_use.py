@@ -1,5 +1,7 @@
 """The renewal sorter as a user meets it."""
 
+import re
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -41,8 +43,9 @@ def test_bursts_and_excess_noise_are_reported():
     rng = np.random.default_rng(0)
     gaps = np.tile([0.005, 0.005, 0.2], 100) * rng.lognormal(0, 0.1, 300)
     data = {"times": np.cumsum(gaps), "amplitudes": rng.normal(30, 4, (300, 1))}
-    with pytest.warns(NeuropyroWarning, match="scatter by [34]"):
+    with pytest.warns(NeuropyroWarning) as caught:
         check = neuropyro.time_rescaling(neuropyro.sample(RenewalSorter(1), data, **QUIET)).loc[0]
+    assert any(re.search("scatter by [34]", str(warning.message)) for warning in caught)
     assert check["pvalue"] < 1e-6
     assert check["serial_correlation"] < -0.3
 
