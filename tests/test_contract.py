@@ -181,6 +181,7 @@ def drift_under_blocks(program, betas, block_beta=lambda beta: beta):
 
 
 @every_case
+@pytest.mark.slow
 def test_blocks_keep_the_tempered_posterior(case):
     assert max(drift_under_blocks(bound(case), [1.0, 0.4, 0.0])) < 4.5  # about 200 z-scores in all
 
