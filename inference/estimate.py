@@ -17,7 +17,6 @@ from .scores import SCORES
 from .search import Move, search
 from .start import no_finite_start, random_start
 from .steps import ProgramSteps, Steps, into_support
-from .sweep import plan_sweep
 
 
 class Estimate(NamedTuple):
@@ -67,7 +66,7 @@ def estimate(
         elif sized := _choose_size(program, sizes, use_prior, seed, on_move):
             program, start = sized
         elif start is None and (rough := program.hooks.starts(program.data, seed)):
-            start = race(program, plan_sweep(program, NutsOptions()), rough, seed)
+            start = race(program, NutsOptions(), rough, seed)
         steps = steps_for(program, use_prior)
         staged = jax.device_put(steps)
         starts = _starts(staged, start or {}, relax, seed)

@@ -8,13 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from .labels import find_labels, redraw
+from .labels import redraw
 from .ladder import Ladder, adaptive_ladder, respace
 from .priors import draw_prior, prior_fault
 from .program import Program, log_terms
-from .runtime import Values
-from .start import random_start
-from .sweep import Plan, SweepState, build_sweep, initial_state, integrated_density
+from .runtime import Values, compiled
+from .sweep import Plan, SweepState, build_sweep, initial_state, integrated_density, summable_labels
 from .unconstrained import placed, to_position
 
 # A replica needs ten or more rounds of swaps to cross a ladder, and a round costs no gradient.
@@ -53,10 +52,11 @@ def with_ladder(plan: Plan, program: Program, tempering: int | tuple[float, ...]
     finite = tuple(name for name in program.names("latent", discrete=True) if program.site(name).states)
     summed = plan.summed
     if set(finite) & set(plan.exact) and not plan.collapsed:
-        summed = find_labels(program, random_start(jax.random.key(0), program)[0], finite)
+        summed = summable_labels(program, finite)
     return plan._replace(ladder=ladder._replace(summed=summed))
 
 
+@compiled("plan")
 def first_state(key: Array, program: Program, plan: Plan, start: Values) -> SweepState | ExchangeState:
     """A chain at `start`, or a whole ladder of them if the plan has one."""
     single = initial_state(key, program, plan, start)
@@ -80,9 +80,9 @@ def first_state(key: Array, program: Program, plan: Plan, start: Values) -> Swee
     )
 
 
-def build_step(program: Program, plan: Plan) -> Callable[[Any], Any]:
-    """The transition of a `first_state`."""
-    return build_sweep(program, plan) if plan.ladder is None else _Exchange(program, plan, plan.ladder).step
+def build_step(program: Program, plan: Plan, beta: float = 1.0) -> Callable[[Any], Any]:
+    """The transition of a `first_state`: a single chain's at `beta`, or a ladder's."""
+    return build_sweep(program, plan, beta) if plan.ladder is None else _Exchange(program, plan, plan.ladder).step
 
 
 class _Exchange(NamedTuple):

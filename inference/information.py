@@ -11,7 +11,7 @@ from scipy import linalg
 
 from .runtime import Values, compiled, require_memory, widen
 from .steps import UNRELAXED, Steps
-from .unconstrained import constrain, to_position, to_values
+from .unconstrained import placed, to_position, to_values
 
 
 class Information(NamedTuple):
@@ -101,8 +101,7 @@ def _peak(steps: Steps, params: Values) -> tuple[Array, Array]:
     point, unravel = _flatten(steps, params)
 
     def density(x: Array) -> Array:
-        trace, log_jacobian = constrain(steps.program, unravel(x), params, ring=False)
-        values = {name: trace[name]["value"] for name in params}
+        values, log_jacobian = placed(steps.program, unravel(x), params, ring=False)
         return steps.expect(values, UNRELAXED)[1] + steps.log_prior(values) + log_jacobian
 
     return density(point), _negative_hessian(density, point)

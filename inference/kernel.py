@@ -18,7 +18,7 @@ from .nuts import NutsOptions
 from .program import Program
 from .runtime import Values, compiled, is_traced
 from .start import no_finite_start, random_start
-from .sweep import Plan, build_sweep, plan_sweep
+from .sweep import Plan, plan_sweep
 from .unconstrained import to_values
 
 
@@ -50,7 +50,7 @@ class Sweep(MCMCKernel):
 
         def begin(key: Array, params: Values | None) -> Any:
             start_key, key = jax.random.split(key)
-            return _first_state(key, self._program, self._plan, self._start(start_key, params))
+            return first_state(key, self._program, self._plan, self._start(start_key, params))
 
         return begin(rng_key, init_params) if is_prng_key(rng_key) else jax.vmap(begin)(rng_key, init_params)
 
@@ -151,9 +151,6 @@ class ReplicaExchange(Sweep):
         return super()._start(key, params)
 
 
-_first_state = compiled("plan")(first_state)
-
-
 @compiled("plan", "beta")
 def _step(program: Program, state: Any, plan: Plan, beta: float) -> Any:
-    return (build_step(program, plan) if beta == 1 else build_sweep(program, plan, beta))(state)
+    return build_step(program, plan, beta)(state)

@@ -16,11 +16,12 @@ from tqdm.auto import tqdm
 
 from .exchange import ExchangeState, build_step, first_state
 from .labels import marginal_log_density
+from .nuts import NutsOptions
 from .pointwise import pointwise_log_likelihood
 from .program import Program
 from .runtime import Values, compile_only, compiled, float64, require_memory, shapes_of, usable_cores, widen
 from .start import no_finite_start, random_start
-from .sweep import Plan, SweepState
+from .sweep import Plan, SweepState, plan_sweep
 
 _STRETCH_SECONDS = 0.3  # between returns to Python, for the progress bar and Ctrl-C
 _BUFFER_BYTES = 4e6
@@ -105,14 +106,16 @@ def run_chains(
     return output
 
 
-def race(program: Program, plan: Plan, starts: list[Values], seed: int, log_likelihood: bool = False) -> Values:
+def race(
+    program: Program, options: NutsOptions, starts: list[Values], seed: int, log_likelihood: bool = False
+) -> Values:
     """Run a short chain from each start, and return the latent values at which the most probable one ended.
 
-    With the `plan` and `log_likelihood` of the run to come, the two share their compiled code.
+    With the `options` and `log_likelihood` of the run to come, the two share their compiled code.
     """
     half = _RACE_SWEEPS // 2
     settings: Any = {"draws": half, "warmup": half, "seed": seed + 1, "log_likelihood": log_likelihood}
-    ends = run_chains(program, plan._replace(ladder=None), chains=len(starts), start=starts, **settings)
+    ends = run_chains(program, plan_sweep(program, options), chains=len(starts), start=starts, **settings)
     best = np.argmax(np.nan_to_num(ends.stats["lp"].mean(axis=1), nan=-np.inf))
     return widen({name: ends.posterior[name][best, -1] for name in program.names("latent")})
 
@@ -148,16 +151,13 @@ def _first_state(program: Program, plan: Plan, start: Values | None, seed: int, 
         # A random label may be impossible where the sum over labels is not.
         if any(faults.values()) and not np.isfinite(_log_density(program, start, plan)):
             raise no_finite_start(program, faults)
-    return _initial_state(key, program, plan, start)
+    return first_state(key, program, plan, start)
 
 
 @jax.jit
 def _chain_keys(seed: int, chain: int) -> tuple[Array, Array]:
     first, second = jax.random.split(jax.random.fold_in(jax.random.key(seed, impl="philox4x32"), chain))
     return first, second
-
-
-_initial_state = compiled("plan")(first_state)
 
 
 @compiled()

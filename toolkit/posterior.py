@@ -91,6 +91,11 @@ def model_and_data(result: Any) -> tuple[Model | None, Values]:
     return model_from_json(spec) if spec else None, data
 
 
+def pooled_draws(result: Any) -> Values:
+    """The draws of each site with the chains end to end, as (draw, ...)."""
+    return {str(name): d.values.reshape(-1, *d.shape[2:]) for name, d in to_groups(result)["posterior"].items()}
+
+
 def posterior_means(result: Any) -> Values:
     """The mean of each continuous site, circular for angles."""
     means = {}

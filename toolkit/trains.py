@@ -7,13 +7,12 @@ import pandas as pd
 import xarray as xr
 
 from .checks import check_number
-from .containers import to_groups
 from .inference.runtime import require_memory
 from .models import RenewalSorter
 from .models.fields import check_count, real_array
 from .models.sorting import timing
 from .models.sorting.renewal import views
-from .posterior import model_and_data
+from .posterior import model_and_data, pooled_draws
 
 
 def interval_histograms(posterior: Any, bins: Any = 40, *, probability: float = 0.95) -> xr.Dataset:
@@ -72,8 +71,7 @@ def _draws(result: Any) -> views.Posterior:
     model, data = model_and_data(posterior)
     if not isinstance(model, RenewalSorter):
         raise TypeError("This needs the posterior of a RenewalSorter, which has spike times and draws of their labels.")
-    draws = {str(name): d.values.reshape(-1, *d.shape[2:]) for name, d in to_groups(posterior)["posterior"].items()}
-    return views.Posterior.of(model, draws, data)
+    return views.Posterior.of(model, pooled_draws(posterior), data)
 
 
 def _banded(counts: np.ndarray, dims: tuple[str, ...], edges: np.ndarray, probability: float) -> xr.Dataset:

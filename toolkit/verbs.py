@@ -105,7 +105,7 @@ def sample(
     if start is None and not plan.independent:
         draw_layout(program, plan, log_likelihood, chains * draws)  # refuse what is too large before a search
         if rough := program.hooks.starts(program.data, seed):
-            start = race(program, plan_sweep(program, options), rough, seed, log_likelihood)
+            start = race(program, options, rough, seed, log_likelihood)
         elif program.hooks.starts_at_mode:
             _, start = _mode(program, seed, progress)
     result = run_chains(

@@ -13,7 +13,7 @@ from ..containers import is_posterior, to_groups
 from ..inference.runtime import float64
 from ..models import Model
 from ..models.panels import Panel, Scores
-from ..posterior import model_and_data, posterior_means
+from ..posterior import model_and_data, pooled_draws, posterior_means
 from ..results import Fit
 from ..smoothing import Smoothed
 from ..sorting.result import REFRACTORY, Sorting
@@ -69,8 +69,7 @@ def _panels(result: Any) -> list[Panel]:
     model, data = model_and_data(result)
     if model is None:
         return []
-    draws = {str(name): d.values.reshape(-1, *d.shape[2:]) for name, d in to_groups(result)["posterior"].items()}
-    return model.posterior_panels(draws, data) or model.panels(posterior_means(result), data)
+    return model.posterior_panels(pooled_draws(result), data) or model.panels(posterior_means(result), data)
 
 
 def _size_curve(result: Any) -> list[Panel]:

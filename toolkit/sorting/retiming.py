@@ -6,13 +6,12 @@ from collections.abc import Callable
 import numpy as np
 
 from ..checks import bind, prepare, warn_of_doubts
-from ..containers import to_groups
-from ..inference import NutsOptions, plan_sweep
+from ..inference import NutsOptions
 from ..inference.mcmc import race
 from ..inference.runtime import NeuropyroWarning, float64
 from ..models import RenewalSorter
 from ..models.sorting.timing import label_shares
-from ..posterior import posterior_means
+from ..posterior import pooled_draws, posterior_means
 from ..verbs import sample
 from .clustering import Clustering, renumbered, warn_of_unsettled_units
 
@@ -43,10 +42,10 @@ def retime(
         resolved, data = prepare(model, {"times": times[rows], "amplitudes": features[rows]})
         program = bind(resolved, data)
         starts = [model.start_from(np.minimum(mixture_labels[rows], n_units - 1), data), *model.starts(data, seed)]
-        start = race(program, plan_sweep(program, NutsOptions()), starts, seed)
+        start = race(program, NutsOptions(), starts, seed)
         options = {"chains": _CHAINS, "draws": _DRAWS, "warmup": _WARMUP, "log_likelihood": False, "diagnose": False}
         posterior = sample(model, data, init=start, seed=seed, progress=progress, **options)  # type: ignore[arg-type]
-    drawn = to_groups(posterior)["posterior"]["label"].values.reshape(-1, len(rows))
+    drawn = pooled_draws(posterior)["label"]
     warn_of_doubts(resolved, posterior_means(posterior) | {"label": drawn[-1]}, data)
 
     probabilities = np.tile(np.eye(n_units + 1)[-1], (len(times), 1))
