@@ -9,6 +9,7 @@ from .kernel import ReplicaExchange, Sweep
 from .mcmc import run_chains
 from .nuts import NutsOptions
 from .program import Program
+from .quadratic import Quadratic
 from .steps import Relaxation, Steps
 from .sweep import build_sweep, initial_state, plan_sweep
 from .transitions import Dense, Hankel, Product, Transition
@@ -26,6 +27,7 @@ __all__ = [
     "NutsOptions",
     "Product",
     "Program",
+    "Quadratic",
     "Relaxation",
     "ReplicaExchange",
     "Steps",

@@ -37,11 +37,11 @@ class Hooks:
     """Whether chains should start from the EM estimate, since random starts would stay in poor modes."""
 
     def starts(self, data: Values, seed: int) -> list[Values]:
-        """Rough starts for a program that samples faster than it fits. Both drivers race them by short chains."""
+        """Rough starts for a program that samples faster than it fits. Several are raced by short chains."""
         return []
 
     def staged(self, data: Values) -> Hooks:
-        """This program, carrying whatever costly work a whole run of MCMC at β = 1 can share."""
+        """This program, carrying whatever costly work a whole run of MCMC can share."""
         return self
 
     def blocks(self, data: Values, beta: Any) -> list[Block]:
@@ -58,6 +58,24 @@ class Hooks:
         None leaves it to the program's own terms.
         """
         return None
+
+    def probabilities(self, data: Values) -> Callable[[Array, Values], Values]:
+        """A function from a key and latent values to P(site = 1 | the rest), for any binary sites.
+
+        Their means are Rao-Blackwellised estimates. A posterior holds them as `<site>_probability`.
+        """
+        return lambda key, values: {}
+
+    def fixed_at(self, params: Values) -> Hooks:
+        """This program with some sites held at `params`, so that its blocks leave them be in a Monte Carlo E-step."""
+        return self
+
+    def carried(self, values: Values, data: Values) -> tuple[Values, Any]:
+        """Let the hidden sites follow parameters that `values` has moved a little from where they are fixed.
+
+        Return the values and the log Jacobian. Any smooth map gives the same mean slope, but a good one less noise.
+        """
+        return values, 0.0
 
     def em_steps(self, program: Program, use_prior: bool) -> Steps | None:
         """The E-step and any closed-form M-steps. None leaves them to be derived from the program."""

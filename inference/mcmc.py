@@ -19,9 +19,19 @@ from .labels import marginal_log_density
 from .nuts import NutsOptions
 from .pointwise import pointwise_log_likelihood
 from .program import Program
-from .runtime import Values, compile_only, compiled, float64, require_memory, shapes_of, usable_cores, widen
+from .runtime import (
+    Values,
+    compile_only,
+    compiled,
+    float64,
+    require_memory,
+    shapes_of,
+    single_threaded_blas,
+    usable_cores,
+    widen,
+)
 from .start import no_finite_start, random_start
-from .sweep import Plan, SweepState, plan_sweep
+from .sweep import Plan, SweepState, plan_sweep, spare_key
 
 _STRETCH_SECONDS = 0.3  # between returns to Python, for the progress bar and Ctrl-C
 _BUFFER_BYTES = 4e6
@@ -61,7 +71,7 @@ def run_chains(
     capacity = int(np.clip(_BUFFER_BYTES // _n_bytes(layout), 1, _BUFFER_DRAWS))
     output = jax.tree.map(lambda a: np.empty((chains, draws, *a.shape), a.dtype), layout)
     program = jax.device_put(program)
-    if plan.collapsed:
+    if plan.staged:
         program = _staged(program)
     if plan.independent:
         warmup, thin, start = 0, 1, {}
@@ -96,6 +106,7 @@ def run_chains(
     total = chains * (warmup + draws * thin)
     with (
         tqdm(total=total, desc="sampling", unit="sweep", disable=not progress) as bar,
+        single_threaded_blas(),
         ThreadPoolExecutor(min(chains, usable_cores())) as pool,
     ):
         try:
@@ -113,6 +124,8 @@ def race(
 
     With the `options` and `log_likelihood` of the run to come, the two share their compiled code.
     """
+    if len(starts) == 1:
+        return starts[0]
     half = _RACE_SWEEPS // 2
     settings: Any = {"draws": half, "warmup": half, "seed": seed + 1, "log_likelihood": log_likelihood}
     ends = run_chains(program, plan_sweep(program, options), chains=len(starts), start=starts, **settings)
@@ -174,6 +187,7 @@ def _recorder(program: Program, plan: Plan, log_likelihood: bool) -> Callable[[S
     pointwise = program.hooks.pointwise(program.data) or (
         lambda values: pointwise_log_likelihood(program, values, plan.summed)
     )
+    probabilities = program.hooks.probabilities(program.data)
 
     def narrow(name: str, value: Array) -> Array:
         """Labels are most of a posterior, and two bytes hold each."""
@@ -184,6 +198,7 @@ def _recorder(program: Program, plan: Plan, log_likelihood: bool) -> Callable[[S
         trace = program.trace(state.values)
         posterior = {name: narrow(name, value) for name, value in state.values.items()}
         posterior |= {name: jnp.asarray(trace[name]["value"]) for name in program.names("deterministic")}
+        posterior |= {f"{name}_probability": p for name, p in probabilities(spare_key(state), state.values).items()}
         stats = state.stats | {"lp": program.log_density(state.values)}
         return Draws(posterior, stats, pointwise(state.values) if log_likelihood else {})
 

@@ -12,13 +12,13 @@ from .program import Program
 from .runtime import TRACE_LOCK, Values
 
 
-def draw_prior(key: Array, program: Program) -> Values:
-    """Every latent site, drawn in order."""
+def draw_prior(key: Array, program: Program, given: Values | None = None) -> Values:
+    """Every latent site, drawn in order unless it is `given`."""
     names = program.names("latent")
     # Some of JAX's samplers take only its default kind of key.
     key = jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="threefry2x32")
     keys = dict(zip(names, jax.random.split(key, len(names)), strict=True))
-    trace = program.trace({}, lambda site: _draw(keys[site["name"]], site))
+    trace = program.trace(given or {}, lambda site: _draw(keys[site["name"]], site))
     return {name: jnp.asarray(trace[name]["value"], int if program.site(name).discrete else float) for name in names}
 
 

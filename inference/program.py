@@ -39,6 +39,7 @@ class Site(NamedTuple):
     circular: bool = False
     states: tuple[int, int] | None = None  # first and last value, where a discrete site has finitely many
     plates: tuple[str | None, ...] = ()  # by axis
+    hidden: bool = False  # marked `infer={"hidden": True}`: a fit integrates it out by Monte Carlo
 
 
 @jax.tree_util.register_static
@@ -249,7 +250,8 @@ def _describe(site: dict[str, Any]) -> Site:
             plates[axis] = frame.name
     kind = "observed" if site["is_observed"] else "latent"
     states = _states(law) if kind == "latent" else None
-    return Site(name, kind, shape, law.support.is_discrete, is_circular(law), states, tuple(plates))
+    hidden = kind == "latent" and bool(site["infer"].get("hidden"))
+    return Site(name, kind, shape, law.support.is_discrete, is_circular(law), states, tuple(plates), hidden)
 
 
 def _states(law: dist.Distribution) -> tuple[int, int] | None:

@@ -10,6 +10,7 @@ from typing import Any, TypeVar, cast
 import jax
 import numpy as np
 import psutil
+import threadpoolctl
 
 from .lapack import guard_batched_lapack
 
@@ -113,6 +114,18 @@ def to_numpy(tree: Any) -> Any:
 def usable_cores() -> int:
     """The number of cores this process may run on."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def single_threaded_blas() -> Any:
+    """A context for parallel chains. BLAS threads spin while they wait, which costs chains most of their speed."""
+    return _blas().limit(limits=1, user_api="blas")
+
+
+@functools.cache
+def _blas() -> Any:
+    import scipy.linalg  # noqa: F401  JAX borrows its LAPACK, which must be loaded before it can be found
+
+    return threadpoolctl.ThreadpoolController()
 
 
 def require_memory(n_bytes: float, what: str, remedy: str) -> None:

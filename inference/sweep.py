@@ -10,7 +10,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from numpyro.infer import gibbs
 
-from .hooks import Block
+from .hooks import Block, Hooks
 from .labels import Label, find_labels, marginal_log_density, redraw
 from .ladder import Ladder
 from .nuts import NutsOptions, initial_stats, initial_tuning, nuts_step
@@ -30,6 +30,7 @@ class Plan(NamedTuple):
     options: NutsOptions
     collapsed: tuple[str, ...] = ()  # those exact sites that NUTS has integrated out
     ladder: Ladder | None = None  # for replica exchange
+    staged: bool = False  # whether the program has work to share across the run
 
     @property
     def independent(self) -> bool:
@@ -60,6 +61,11 @@ class SweepState(NamedTuple):
     key: Array
 
 
+def spare_key(state: Any) -> Array:
+    """A key that belongs to one state of a chain or a ladder, and that no sweep uses."""
+    return jax.random.fold_in(jax.random.fold_in(state.key, state.iteration), 2**30)
+
+
 def plan_sweep(program: Program, options: NutsOptions, use_blocks: bool = True, beta: Any = 1.0) -> Plan:
     """Give each latent site to the best kernel that is valid for it."""
     blocks: list[Block] = []
@@ -73,7 +79,8 @@ def plan_sweep(program: Program, options: NutsOptions, use_blocks: bool = True, 
     nuts = tuple(name for name in program.names("latent", discrete=False) if name not in exact)
     # Integrating a block out is valid only where nothing else is drawn given its sites.
     collapsed = exact if len(blocks) == 1 and blocks[0].log_marginal and not discrete else ()
-    return Plan(exact, summed, coupled, nuts, options if nuts else NutsOptions(), collapsed)
+    staged = use_blocks and type(program.hooks).staged is not Hooks.staged
+    return Plan(exact, summed, coupled, nuts, options if nuts else NutsOptions(), collapsed, staged=staged)
 
 
 def summable_labels(program: Program, discrete: tuple[str, ...]) -> tuple[Label, ...]:

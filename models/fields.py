@@ -16,6 +16,23 @@ from numpyro.distributions.transforms import AffineTransform
 from ..inference.program import mask_missing
 from ..inference.runtime import is_traced
 
+
+class StructuredPrior:
+    """A prior that adds sites of its own, named `<field>_<part>`."""
+
+    def sample(self, name: str, shape: tuple[int, ...]) -> Array:
+        """Run its sites, inside a NumPyro program. Return the value that they make, recorded as `name`."""
+        raise NotImplementedError
+
+    def at(self, name: str, values: dict[str, Any]) -> Any:
+        """This prior, with those hyperparameters fixed that `values` has sites for."""
+        raise NotImplementedError
+
+    def hidden_sites(self, name: str) -> tuple[str, ...]:
+        """Its sites other than hyperparameters."""
+        raise NotImplementedError
+
+
 Field: TypeAlias = ArrayLike | dist.Distribution | None
 """A fixed value, a prior, or None for the default."""
 
@@ -23,12 +40,14 @@ _SAME_MATRIX = ("covariance_matrix", "precision_matrix", "scale_matrix", "rate_m
 
 
 def is_prior(field: Any) -> bool:
-    """Whether a field is inferred."""
+    """Whether a field is a NumPyro distribution, and so one inferred site."""
     return isinstance(field, dist.Distribution)
 
 
 def site(name: str, field: Any, shape: tuple[int, ...] = ()) -> Array:
     """The value of a field, of `shape`: drawn from its prior as the site `name`, or as it was fixed."""
+    if isinstance(field, StructuredPrior):
+        return field.sample(name, shape)
     if not is_prior(field):
         return jnp.broadcast_to(jnp.asarray(field, float), shape)
     return numpyro.sample(name, expanded(field, shape))
@@ -67,7 +86,7 @@ def shape_of(field: Any) -> tuple[int, ...]:
 
 def validate_field(name: str, field: Any) -> Any:
     """Return a field with lists made arrays, or refuse what is neither a prior nor finite numbers."""
-    if field is None or is_prior(field) or is_traced(field):
+    if field is None or is_prior(field) or isinstance(field, StructuredPrior) or is_traced(field):
         return field
     try:
         array = np.asarray(field, dtype=None if isinstance(field, str) else float)
@@ -86,6 +105,10 @@ def check_field(
     """Refuse a field that does not broadcast to `shape`, or that can take values outside `domain`."""
     if field is None and not optional:
         raise TypeError(f"{name} must be a number or a NumPyro distribution, but is None.")
+    if isinstance(field, StructuredPrior):
+        raise TypeError(
+            f"{name} must be a number or a NumPyro distribution. {type(field).__name__} is a prior for weights."
+        )
     if field is None or is_traced(field):
         return
     found, support = shape_of(field), unwrapped(field).support if is_prior(field) else None
@@ -115,6 +138,16 @@ def check_count(name: str, value: Any, least: int = 1) -> None:
         raise TypeError(f"{name} must be a whole number, but is {value!r}.")
     if value < least:
         raise ValueError(f"{name} must be at least {least}, but is {value}.")
+
+
+def check_number(name: str, value: Any, low: float, high: float = np.inf, *, strict: bool = True) -> float:
+    """Refuse anything but a number above `low` (or equal to it, unless `strict`) and below `high`."""
+    if isinstance(value, bool) or not isinstance(value, int | float | np.integer | np.floating):
+        raise TypeError(f"{name} must be a number, but is {value!r}.")
+    if not ((value > low if strict else value >= low) and value < high):
+        upper = f" and below {high:g}" if np.isfinite(high) else " and finite"
+        raise ValueError(f"{name} must be {'above' if strict else 'at least'} {low:g}{upper}, but is {value}.")
+    return float(value)
 
 
 def real_array(name: str, value: Any) -> np.ndarray:
@@ -147,6 +180,8 @@ def describe(field: Any, default: str) -> str:
     """A field in words, to follow its name."""
     if field is None:
         return f"{default} (default)"
+    if isinstance(field, StructuredPrior):
+        return f"~ {field!r}"
     return f"~ {_prior_text(field)}" if is_prior(field) else f"= {_numbers(field)}"
 
 

@@ -91,3 +91,36 @@ class Curves(Panel):
     log_y: float = False
     limits: tuple[float, float] | None = None
     ordered: bool = False
+
+
+@dataclass(frozen=True)
+class Intervals(Panel):
+    """Values (P) by their index, as stems from zero, or inside bounds (2, P)."""
+
+    values: np.ndarray
+    bounds: np.ndarray | None = None
+    limits: tuple[float, float] | None = None
+    width: ClassVar[float] = 1.6
+
+
+@dataclass(frozen=True)
+class Agreement(Panel):
+    """Observed against expected values, with the line of equality."""
+
+    expected: np.ndarray
+    observed: np.ndarray
+
+
+@dataclass(frozen=True)
+class Branches(Panel):
+    """Segments (S, 2, 2) of a tree, coloured by the value (N) of their owner (S).
+
+    An owner's first segment gets a dot that grows with its value. Values are `signed`, or else from 0 to 1.
+    """
+
+    segments: np.ndarray
+    owners: np.ndarray
+    values: np.ndarray
+    quantity: str
+    signed: bool
+    width: ClassVar[float] = 1.5

@@ -26,6 +26,7 @@ from .storage import load, save
 from .tempering import ladder_summary
 from .trains import correlograms, interval_histograms, time_rescaling
 from .verbs import fit, sample, simulate
+from .voltages import voltages
 from .weighing import Evidence, evidence
 
 __version__ = importlib.metadata.version("neuropyro")
@@ -57,4 +58,5 @@ __all__ = [
     "sort_waveforms",
     "summary",
     "time_rescaling",
+    "voltages",
 ]

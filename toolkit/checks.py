@@ -63,16 +63,6 @@ def name_of(model: Callable[..., Any]) -> str:
     return getattr(model, "__name__", type(model).__name__)
 
 
-def check_number(name: str, value: Any, low: float, high: float = np.inf, *, strict: bool = True) -> float:
-    """Refuse anything but a number above `low` (or equal to it, unless `strict`) and below `high`."""
-    if isinstance(value, bool) or not isinstance(value, int | float | np.integer | np.floating):
-        raise TypeError(f"{name} must be a number, but is {value!r}.")
-    if not ((value > low if strict else value >= low) and value < high):
-        upper = f" and below {high:g}" if np.isfinite(high) else " and finite"
-        raise ValueError(f"{name} must be {'above' if strict else 'at least'} {low:g}{upper}, but is {value}.")
-    return float(value)
-
-
 def check_site_values(name: str, values: Mapping[str, Any], program: Program) -> Values:
     """Values for some latent sites, each broadcast to the shape of its site."""
     valid, checked = program.names("latent"), {}

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .io import read_recording
+from .io import read_recording, read_swc
 
 
 class DataUnavailableError(OSError):
@@ -119,4 +119,5 @@ _READERS: dict[str, Callable[[Path], Any]] = {
     ".npy": np.load,
     ".npz": _read_npz,
     ".mat": _read_mat,
+    ".swc": read_swc,
 }

@@ -18,6 +18,7 @@ from .posterior import variable_name
 _MAX_RHAT = 1.01
 _MIN_ESS = 100  # for each chain
 _MANY = 200  # elements above which a discrete site is left out of the default summary
+_PART = 200_000  # numbers that the quick tests work on at once, so that they need little memory
 _SUSPECTS = 3  # elements of each site, by each quick test, that get ArviZ's full diagnostics
 
 
@@ -86,14 +87,13 @@ def _worst_elements(site: xr.DataArray) -> Iterator[tuple[str, float, float]]:
     """Name, R-hat and bulk ESS of a site's most suspect elements. ArviZ would take long over them all."""
     draws = _unwrapped(site).reshape(*site.shape[:2], -1)
     moving = np.flatnonzero(np.ptp(draws, axis=(0, 1)) > 1e-14 * np.abs(draws[0, 0]))
-    draws = draws[:, :, moving]
+    if not len(moving):
+        return
     with _quietly():
-        deviation = np.abs(draws - draws.mean(axis=(0, 1)))
-        slowness = 1 / np.mean(np.diff(draws, axis=1) ** 2, axis=(0, 1)) * draws.var(axis=(0, 1))
-        tests = [split_gelman_rubin(draws), split_gelman_rubin(deviation), slowness]
-        suspects = np.unique([np.argsort(test)[-_SUSPECTS:] for test in tests])
-        for index in suspects:
-            element = draws[:, :, index]
+        parts = np.array_split(moving, min(1 + draws.size // _PART, len(moving)))
+        tests = np.hstack([_quick_tests(draws[:, :, part]) for part in parts])
+        for index in np.unique(np.argsort(tests)[:, -_SUSPECTS:]):
+            element = draws[:, :, moving[index]]
             # One chain is compared with itself, in halves.
             chains = element if len(element) > 1 else element[0, : element.size // 2 * 2].reshape(2, -1)
             position = ", ".join(map(str, np.unravel_index(moving[index], site.shape[2:])))
@@ -103,6 +103,12 @@ def _worst_elements(site: xr.DataArray) -> Iterator[tuple[str, float, float]]:
                 np.inf if np.isnan(rhat) else rhat,
                 ess,
             )
+
+
+def _quick_tests(draws: np.ndarray) -> np.ndarray:
+    """Three scores (3, element) that are high where the chains disagree in mean or spread, or move slowly."""
+    slowness = draws.var(axis=(0, 1)) / np.mean(np.diff(draws, axis=1) ** 2, axis=(0, 1))
+    return np.stack([split_gelman_rubin(draws), split_gelman_rubin(np.abs(draws - draws.mean(axis=(0, 1)))), slowness])
 
 
 def _unwrapped(site: xr.DataArray) -> np.ndarray:

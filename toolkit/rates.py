@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .checks import check_number
 from .inference.runtime import NeuropyroWarning
 from .models import GammaPoissonChain
-from .models.fields import check_count, real_array
+from .models.fields import check_count, check_number, real_array
 from .smoothing import Smoothed, smooth
 from .verbs import fit
 

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .checks import check_number, name_of, prepare, warn_of_doubts
+from .checks import name_of, prepare, warn_of_doubts
 from .inference.runtime import Values, float64, to_numpy
 from .inference.search import Move
 from .models.chains.base import LowRankModel
 from .models.chains.marginals import Marginals
 from .models.chains.views import exact_panels
-from .models.fields import real_array
+from .models.fields import check_number, real_array
 from .models.panels import Panel
 from .results import Fit
 from .verbs import fit

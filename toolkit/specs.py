@@ -9,7 +9,8 @@ from numpyro.distributions import constraints, transforms
 
 from .inference.runtime import float64
 from .models import Model
-from .models.fields import arguments_of, describe
+from .models.fields import StructuredPrior, arguments_of, describe
+from .models.priors.base import WeightPrior
 
 _NAMESPACES = {
     "distribution": (dist, dist.Distribution),
@@ -44,18 +45,25 @@ def model_to_json(model: Model) -> str:
 def model_from_json(text: str) -> Model | None:
     """The model, or None if its class has not been defined in this process."""
     spec = json.loads(text)
-    classes: dict[str, type[Model]] = {}
-    pending = [Model]
+    found = _subclass(Model, spec["model"])
+    return found and found(**{name: _decode(value) for name, value in spec["fields"].items()})
+
+
+def _subclass(base: type, name: str) -> Any:
+    pending = [base]
     while pending:
-        for subclass in pending.pop().__subclasses__():
-            classes.setdefault(subclass.__name__, subclass)
-            pending.append(subclass)
-    if spec["model"] not in classes:
-        return None
-    return classes[spec["model"]](**{name: _decode(value) for name, value in spec["fields"].items()})
+        subclasses: list[type] = pending.pop().__subclasses__()
+        if named := [subclass for subclass in subclasses if subclass.__name__ == name]:
+            return named[0]
+        pending += subclasses
+    return None
 
 
 def _field(field: Any) -> Any:
+    if isinstance(field, WeightPrior):
+        return {"prior": type(field).__name__, "fields": {n: _field(v) for n, v in field.fields().items()}}
+    if isinstance(field, StructuredPrior):
+        return {"unsaved": repr(field)}
     if not isinstance(field, dist.Distribution):
         return _encode(field)
     try:
@@ -101,6 +109,9 @@ def _decode(value: Any) -> Any:
         return np.asarray(value["array"])
     if "unsaved" in value:
         return UnsavedPrior(value["unsaved"])
+    if "prior" in value:
+        found = _subclass(WeightPrior, value["prior"])
+        return found(**{n: _decode(v) for n, v in value["fields"].items()}) if found else UnsavedPrior(value["prior"])
     if value.get("constraint") in _CONSTRAINTS:
         return getattr(constraints, value["constraint"])
     for kind, (module, base) in _NAMESPACES.items():

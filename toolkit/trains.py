@@ -6,10 +6,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .checks import check_number
 from .inference.runtime import require_memory
 from .models import RenewalSorter
-from .models.fields import check_count, real_array
+from .models.fields import check_count, check_number, real_array
 from .models.sorting import timing
 from .models.sorting.renewal import views
 from .posterior import model_and_data, pooled_draws

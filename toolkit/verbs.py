@@ -1,5 +1,6 @@
 """`sample`, `fit` and `simulate`, for a model or any NumPyro function."""
 
+import dataclasses
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -7,22 +8,24 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
+from tqdm.auto import tqdm
 
-from .checks import bind, check_number, check_site_values, prepare, unsized, warn_of_doubts
+from .checks import bind, check_site_values, prepare, unsized, warn_of_doubts
 from .diagnostics import warn_if_doubtful
 from .inference import NutsOptions, Program, Stop, estimate, plan_sweep, run_chains
 from .inference.estimate import latents
 from .inference.exchange import with_ladder
 from .inference.ladder import check_tempering
 from .inference.mcmc import draw_layout, race
+from .inference.monte_carlo import monte_carlo_em, needs_sampling
 from .inference.predictive import draw_sites
 from .inference.runtime import NeuropyroWarning, Values, float64, to_numpy
 from .inference.scores import SCORES
 from .inference.search import SELECTIONS, Move
 from .models import Model
-from .models.fields import check_choice, check_count
+from .models.fields import StructuredPrior, check_choice, check_count, check_number
 from .posterior import to_container
-from .results import Fit
+from .results import Fit, StandardErrors
 from .tempering import warn_if_unconnected
 
 _ADVICE = {
@@ -128,7 +131,8 @@ def sample(
     if diagnose:
         continuous = program.names("latent", discrete=False)
         if not plan.independent:
-            warn_if_doubtful(posterior, continuous + plan.coupled, max_tree_depth)
+            watched = continuous + plan.coupled
+            warn_if_doubtful(posterior, model.watched(watched) if isinstance(model, Model) else watched, max_tree_depth)
         warn_if_unconnected(posterior)
         labels = {name: result.posterior[name][0, -1] for name in program.names("latent", discrete=True)}
         warn_of_doubts(model, labels | {name: result.posterior[name].mean(axis=(0, 1)) for name in continuous}, data)
@@ -152,6 +156,9 @@ def fit(
     progress: bool = True,
 ) -> Fit:
     """Find the mode of the continuous sites by EM, with the discrete ones summed out.
+
+    Under a sparse prior, where a mode of the weights would mean nothing, Monte Carlo EM fits the other sites and
+    `latents` holds the weights' posterior means.
 
     Args:
         model: A model of the zoo, or a NumPyro function.
@@ -181,6 +188,9 @@ def fit(
         raise ValueError("init needs a model of known size.")
     if sizes is not None:
         sizes = _checked_sizes(sizes, model)
+    start = None if init is None else check_site_values("init", init, program)
+    if needs_sampling(program):
+        return _sampled_fit(program, model, data, method, progress, start=start, seed=seed, max_iter=max_iter, tol=tol)
     steps, end, moves = estimate(
         program,
         use_prior=method == "map",
@@ -188,17 +198,13 @@ def fit(
         selection=selection,
         score=score,
         sizes=sizes,
-        start=None if init is None else check_site_values("init", init, program),
+        start=start,
         seed=seed,
         max_iter=max_iter,
         tol=tol,
         progress=progress,
     )
-    objective = end.objective[:-1] if end.stop == Stop.NOT_FINITE else end.objective
-    if not len(objective):
-        raise ValueError("The objective of EM is not finite at its start. Check init, fixed fields and priors.")
-    if end.stop == Stop.NOT_FINITE or (end.stop == Stop.MAX_ITER and tol > 0):
-        warnings.warn(_ADVICE[end.stop].format(count=len(end.objective)), NeuropyroWarning, stacklevel=3)
+    objective = _reviewed(end.objective, end.stop, tol, 4)
     hidden = latents(steps, end.params)
     labels = {name: hidden[name] for name in steps.program.names("latent", discrete=True)}
     warn_of_doubts(steps.program.function, labels | end.params, data)
@@ -230,10 +236,44 @@ def simulate(
     """
     check_count("seed", seed, 0)
     model, data = prepare(model, data)
+    params, fixed = dict(params or {}), dict[str, Any]()
+    if isinstance(model, Model):  # given weights take the place of a structured prior, and of all its sites
+        fixed = {n: params.pop(n) for n, f in model.fields().items() if isinstance(f, StructuredPrior) and n in params}
+        params = {n: v for n, v in params.items() if not n.startswith(tuple(f"{name}_" for name in fixed))}
+        model = prepare(dataclasses.replace(model, **fixed), data)[0] if fixed else model
     program = Program.bind(model.forward() if isinstance(model, Model) else model, data)
-    sites = to_numpy(draw_sites(jax.random.key(seed), program, check_site_values("params", params or {}, program)))
+    sites = to_numpy(draw_sites(jax.random.key(seed), program, check_site_values("params", params, program)))
     warn_of_doubts(model, sites, data | {name: sites[name] for name in program.names("observed")})
-    return {site.name: sites[site.name] for site in program.sites if site.name in sites}
+    given = {name: np.array(value, float) for name, value in fixed.items()}
+    return given | {site.name: sites[site.name] for site in program.sites if site.name in sites}
+
+
+def _reviewed(objective: np.ndarray, stop: Stop, tol: float, stacklevel: int) -> np.ndarray:
+    """The finite part of a climb's objective, with a warning if it did not converge."""
+    finite = objective[:-1] if stop == Stop.NOT_FINITE else objective
+    if not len(finite):
+        raise ValueError("The objective of EM is not finite at its start. Check init, fixed fields and priors.")
+    if stop == Stop.NOT_FINITE or (stop == Stop.MAX_ITER and tol > 0):
+        warnings.warn(_ADVICE[stop].format(count=len(objective)), NeuropyroWarning, stacklevel=stacklevel)
+    return finite
+
+
+def _sampled_fit(program: Program, model: Any, data: Values, method: str, progress: bool, **settings: Any) -> Fit:
+    with tqdm(desc="Monte Carlo EM", unit="step", disable=not progress) as bar:
+        end = monte_carlo_em(program, use_prior=method == "map", on_progress=bar.update, **settings)
+    unknown = {name: np.full_like(error, np.nan) for name, error in end.stderr.items()}
+    return Fit(
+        model=to_numpy(model) if isinstance(model, Model) else model,
+        data=data,
+        params=end.params,
+        latents=end.latents,
+        log_likelihood=end.log_likelihood,
+        objective=_reviewed(end.objective, end.stop, settings["tol"], 5),
+        reason=end.stop.name.lower(),
+        method=method,
+        search=pd.DataFrame([], columns=list(Move._fields)),
+        _errors=StandardErrors(end.stderr, unknown, np.nan),
+    )
 
 
 def _checked_sizes(sizes: Any, model: Any) -> list[int]:

@@ -135,7 +135,7 @@ class MixtureSorter(Model):
         return alignment.align_units(self, draws, data["features"])
 
     def panels(self, params: Values, data: Values) -> list[Panel]:
-        return views.panels(self, params, data["features"])
+        return views.panels(self, {n: v for n, v in params.items() if n != "label"}, data["features"])
 
     def _uses(self, field: str) -> bool:
         present = {

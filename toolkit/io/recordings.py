@@ -11,9 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import check_number
 from ..inference.runtime import NeuropyroWarning, require_memory
-from ..models.fields import check_count
+from ..models.fields import check_count, check_number
 
 PathLike = str | os.PathLike[str]
 

@@ -47,7 +47,7 @@ def figure_of(result: Any) -> Figure:
 
 def _wrapped(panels: list[Panel]) -> list[list[Panel]]:
     """Rows of even length."""
-    length = math.ceil(len(panels) / math.ceil(len(panels) / _PANELS_A_ROW))
+    length = math.ceil(len(panels) / math.ceil(sum(min(panel.width, 1.5) for panel in panels) / _PANELS_A_ROW))
     return [panels[start : start + length] for start in range(0, len(panels), length)]
 
 
@@ -65,7 +65,9 @@ def _panels(result: Any) -> list[Panel]:
     if isinstance(result, Smoothed):
         return result.panels()
     if isinstance(result, Fit):
-        return result.model.panels(result.params, result.data) if isinstance(result.model, Model) else []
+        return (
+            result.model.panels(result.latents | result.params, result.data) if isinstance(result.model, Model) else []
+        )
     model, data = model_and_data(result)
     if model is None:
         return []

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.patches import Ellipse
 from matplotlib.ticker import MaxNLocator
 
@@ -163,3 +164,44 @@ def _curves(panel: kinds.Curves, axes: Axes) -> None:
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     if panel.names:
         axes.legend(frameon=False, fontsize="x-small")
+
+
+@_draw.register
+def _intervals(panel: kinds.Intervals, axes: Axes) -> None:
+    index, crowded = np.arange(len(panel.values)), len(panel.values) > 100
+    low, high = (0, panel.values) if panel.bounds is None else panel.bounds
+    axes.axhline(0, color=_NO_UNIT, linewidth=0.6)
+    axes.vlines(index, low, high, color=colour(0), alpha=0.5, linewidth=0.8 if crowded else 2.5)
+    axes.plot(index, panel.values, ".", color=colour(0), markersize=3 if crowded else 7)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    if panel.limits:
+        axes.set_ylim(panel.limits)
+
+
+@_draw.register
+def _agreement(panel: kinds.Agreement, axes: Axes) -> None:
+    axes.axline((panel.expected.mean(),) * 2, slope=1, color=_NO_UNIT, linewidth=1)
+    axes.plot(panel.expected, panel.observed, "k.", markersize=3, alpha=0.6, rasterized=len(panel.observed) > 2000)
+
+
+@_draw.register
+def _branches(panel: kinds.Branches, axes: Axes) -> None:
+    largest = (np.abs(panel.values).max() or 1.0) if panel.signed else 1.0
+    # Both maps are grey at zero, where white would hide the tree.
+    shades = ["#08306b", "#2b8cbe", "0.75", "#f16913", "#7f0000"] if panel.signed else ["0.75", "#8c6bb1", "#3f007d"]
+    style: Any = {
+        "cmap": LinearSegmentedColormap.from_list("", shades),
+        "norm": Normalize(-largest * panel.signed, largest),
+    }
+    lines = LineCollection(
+        list(panel.segments), array=panel.values[panel.owners], linewidth=1.2, capstyle="round", **style
+    )
+    axes.add_collection(lines)
+    order = np.argsort(np.abs(panel.values))
+    places = panel.segments[np.unique(panel.owners, return_index=True)[1][order]].mean(axis=1)
+    areas = 70 * np.abs(panel.values[order]) / largest + 8 * (len(order) < 100)
+    axes.scatter(places[:, 0], places[:, 1], s=areas, c=panel.values[order], linewidths=0, zorder=3, **style)
+    axes.set_aspect("equal", adjustable="datalim")
+    axes.figure.colorbar(lines, ax=axes, label=panel.quantity, shrink=0.8)
+    if not panel.xlabel:
+        axes.set_axis_off()

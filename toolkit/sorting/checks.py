@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import check_number
 from ..inference.runtime import require_memory
+from ..models.fields import check_number
 
 MAX_CHANNELS = 64
 MAX_SNIPPET_VALUES = 8192

@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..checks import check_number
 from ..inference.runtime import NeuropyroWarning
 from ..models import MixtureSorter, RenewalSorter
-from ..models.fields import check_choice, check_count
+from ..models.fields import check_choice, check_count, check_number
 from ..models.sorting.checks import UNIT_SITES, has_unit_axis
 from ..models.sorting.views import hard_labels
 from . import checks, clustering, features

@@ -1,0 +1,231 @@
+"""Monte Carlo EM, for programs with hidden sites whose mode would mean nothing.
+
+The E-step is a few sweeps of the MCMC driver with the parameters held. The M-step is one Newton step on the
+mean complete-data log density, whose slope is that of the marginal (Fisher's identity). Its curvature is
+the marginal's, from a pilot chain, so that missing information does not slow it (Gu and Kong 1998).
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from .em import Stop
+from .exchange import first_state
+from .mcmc import run_chains
+from .nuts import NutsOptions
+from .priors import draw_prior, prior_fault
+from .program import Program, log_terms
+from .runtime import Values, compiled, to_numpy, widen
+from .sweep import Plan, SweepState, build_sweep, plan_sweep, spare_key
+from .unconstrained import to_position, to_values
+
+_SWEEPS = 25  # in one E-step
+_WARMUP = 200  # sweeps of the pilot, and of the E-step's own chain
+_PILOT_DRAWS = 200  # from each of two chains
+_FEWEST = 40  # iterations
+_ERROR = 0.04  # of the estimate, in posterior sd. After 100 iterations it is allowed to grow with their number.
+_LATENT_SWEEPS = 1500
+_ANNEALING_SWEEPS = 1500
+
+
+class Averaged(NamedTuple):
+    """The end of Monte Carlo EM. `objective` is each iteration's mean complete-data log density."""
+
+    params: Values
+    latents: Values
+    stderr: Values
+    log_likelihood: float
+    objective: np.ndarray
+    stop: Stop
+
+
+def needs_sampling(program: Program) -> bool:
+    """Whether a site is marked `infer={"hidden": True}`, to be integrated out by a fit."""
+    return any(site.hidden for site in program.sites)
+
+
+def monte_carlo_em(
+    program: Program,
+    *,
+    use_prior: bool,
+    start: Values | None,
+    seed: int,
+    max_iter: int,
+    tol: float,
+    on_progress: Callable[[int], Any],
+) -> Averaged:
+    """Maximise over the continuous sites that are not hidden. `tol` = 0 runs every iteration."""
+    names = tuple(name for name in program.names("latent", discrete=False) if not program.site(name).hidden)
+    values, points, stderr = _pilot(program, names, seed)
+    point = np.median(points, axis=0) if start is None else _points(program, widen(values | start), names)
+    chain = _Chain(program, names, values, np.asarray(point), seed)
+    root, path, slopes, objective = _root(points), list[np.ndarray](), list[np.ndarray](), list[float]()
+    reversals, stop = np.zeros(len(root)), Stop.RUNNING
+    while stop == Stop.RUNNING:
+        height, slope = chain.score(use_prior)
+        objective.append(height)
+        on_progress(1)
+        if not np.isfinite(height + slope.sum()):
+            stop = Stop.NOT_FINITE
+            break
+        path.append(chain.point)
+        slopes.append(slope @ root)
+        # The steps shrink only once they start to turn back (Kesten 1958).
+        reversals += slopes[-1] * slopes[max(len(slopes) - 2, 0)] < 0
+        chain.move(chain.point + root @ np.clip(np.minimum(0.7, 2 / (1 + reversals) ** 0.7) * slopes[-1], -1, 1))
+        if tol > 0 and (not names or _settled(np.array(slopes), max(tol, _ERROR))):
+            stop = Stop.CONVERGED
+        elif len(path) >= max_iter:
+            stop = Stop.MAX_ITER
+    if path:
+        chain.move(np.mean(path[len(path) // 2 :], axis=0))
+    return Averaged(to_numpy(chain.params), chain.means(), stderr, chain.log_likelihood(), np.array(objective), stop)
+
+
+def _settled(slopes: np.ndarray, error: float) -> bool:
+    """Whether the later half of the slopes, in posterior sd, have a mean that is zero and well measured."""
+    if len(slopes) < _FEWEST:
+        return False
+    later = slopes[len(slopes) // 2 :]
+    doubt = np.maximum(np.abs(later.mean(axis=0)), later.std(axis=0) / np.sqrt(len(later)))
+    return bool(doubt.max() < error * max(1, len(slopes) / 100))
+
+
+def _pilot(program: Program, names: tuple[str, ...], seed: int) -> tuple[Values, np.ndarray, Values]:
+    """A short run over all sites: its last state, the parameters' unconstrained draws, and their sd by site."""
+    start = next(iter(program.hooks.starts(program.data, seed)), None)
+    if not names:
+        return start or {}, np.zeros((1, 0)), {}
+    settings: Any = {"chains": 2, "draws": _PILOT_DRAWS, "warmup": _WARMUP, "log_likelihood": False}
+    draws = run_chains(program, plan_sweep(program, NutsOptions(_WARMUP)), seed=seed, start=start, **settings).posterior
+    pooled = widen({name: draws[name].reshape(-1, *draws[name].shape[2:]) for name in program.names("latent")})
+    points = np.asarray(_points(program, pooled, names, batched=True))
+    return {name: rows[-1] for name, rows in pooled.items()}, points, {n: pooled[n].std(axis=0) for n in names}
+
+
+def _root(points: np.ndarray) -> np.ndarray:
+    """A square root of their covariance, shrunk to its diagonal where there are many parameters."""
+    centred, size = points - points.mean(axis=0), points.shape[1]
+    cov, shrinkage = centred.T @ centred / len(points), size / (size + 50)
+    return np.linalg.cholesky((1 - shrinkage) * cov + np.diag(shrinkage * np.diag(cov) + 1e-30))
+
+
+class _Chain:
+    """MCMC over the hidden sites, at parameters that can be moved."""
+
+    def __init__(self, program: Program, names: tuple[str, ...], values: Values, point: np.ndarray, seed: int) -> None:
+        self.program, self.names, self.seed = jax.device_put(program), names, seed
+        self.held = program
+        if program.hooks is program.function:
+            self.held = Program.bind(program.hooks.fixed_at({name: values[name] for name in names}), program.data)
+        options = NutsOptions(_WARMUP)
+        plan = plan_sweep(self.held, options)
+        if set(plan.exact) & set(names):
+            plan = plan_sweep(self.held, options, use_blocks=False)
+        self.plan = plan._replace(nuts=tuple(name for name in plan.nuts if name not in names))
+        self.state: Any = first_state(jax.random.key(seed, impl="philox4x32"), self.held, self.plan, values)
+        self.values = values
+        self.move(point)
+        for _ in range(_WARMUP // _SWEEPS):
+            self._sweep(np.ones(_SWEEPS))
+
+    def move(self, point: np.ndarray) -> None:
+        self.point = point
+        self.params, function = _hold(self.program, self.values, point, self.names)
+        self.held = dataclasses.replace(self.held, function=function, data=self.program.data)
+        self.state = self.state._replace(values={n: self.params.get(n, v) for n, v in self.state.values.items()})
+
+    def score(self, use_prior: bool) -> tuple[float, np.ndarray]:
+        draws = self._sweep(np.ones(_SWEEPS))[0]
+        height, slope = _score(self.program, self.held, draws, self.params, self.point, self.names, use_prior)
+        return float(height), np.asarray(slope)
+
+    def means(self) -> Values:
+        batches = [to_numpy(self._sweep(np.ones(_SWEEPS))[2]) for _ in range(_LATENT_SWEEPS // _SWEEPS)]
+        return jax.tree.map(lambda *means: np.mean(means, axis=0), *batches)
+
+    def log_likelihood(self) -> float:
+        """By annealed importance sampling from the prior (Neal 2001), whose logarithm errs low on average."""
+        if prior_fault(self.held):
+            return np.nan
+        self.state = _from_prior(self.held, self.state, self.params, self.plan)
+        betas = np.linspace(0, 1, _ANNEALING_SWEEPS + 1) ** 5
+        heights = [np.asarray(self._sweep(batch)[1]) for batch in betas[:-1].reshape(-1, _SWEEPS)]
+        return float(np.diff(betas) @ np.concatenate(heights))
+
+    def _sweep(self, betas: np.ndarray) -> tuple[Values, Array, Values]:
+        self.state, draws, heights, means = _sweeps(self.held, self.state, betas, self.plan)
+        return draws, heights, means
+
+
+@compiled("names", "batched")
+def _points(program: Program, values: Values, names: tuple[str, ...], batched: bool = False) -> Any:
+    def flat(values: Values) -> Array:
+        return ravel_pytree(to_position(program, values, names, ring=False))[0].astype(float)
+
+    return jax.vmap(flat)(values) if batched else flat(values)
+
+
+def _params(program: Program, values: Values, point: Array, names: tuple[str, ...]) -> Values:
+    if not names:
+        return {}
+    unravel = ravel_pytree(to_position(program, values, names, ring=False))[1]
+    placed = to_values(program, unravel(point), values, ring=False)
+    return {name: placed[name] for name in names}
+
+
+@compiled("names")
+def _hold(program: Program, values: Values, point: Any, names: tuple[str, ...]) -> tuple[Values, Any]:
+    params = _params(program, values, point, names)
+    if program.hooks is not program.function:  # a plain function, whose parameters stay among its values
+        return params, program.function
+    return params, program.hooks.fixed_at(params).staged(program.data)
+
+
+@compiled("plan")
+def _sweeps(held: Program, state: SweepState, betas: Any, plan: Plan) -> tuple[SweepState, Values, Array, Values]:
+    """A sweep at each β. Return the draws, their log likelihoods, and the means of what they determine."""
+    probabilities = held.hooks.probabilities(held.data)
+
+    def step(state: SweepState, beta: Array) -> tuple[SweepState, Any]:
+        state = build_sweep(held, plan, beta)(state)
+        trace = held.trace(state.values)
+        observed = log_terms({name: site for name, site in trace.items() if site.get("is_observed")})
+        shown = {name: trace[name]["value"] for name in held.names("deterministic")}
+        for name in held.names("latent", discrete=True):
+            first, last = held.site(name).states or (0, 1)
+            shown[name] = (
+                state.values[name] if last == 1 else jax.nn.one_hot(state.values[name] - first, last - first + 1)
+            )
+        shown |= probabilities(spare_key(state), state.values)
+        return state, (state.values, sum((term.sum() for term in observed.values()), jnp.zeros(())), shown)
+
+    state, (draws, heights, shown) = jax.lax.scan(step, state, betas)
+    return state, draws, heights, jax.tree.map(lambda rows: rows.astype(float).mean(axis=0), shown)
+
+
+@compiled("names", "use_prior")
+def _score(
+    program: Program, held: Program, draws: Values, old: Values, point: Any, names: tuple[str, ...], use_prior: bool
+) -> tuple[Array, Array]:
+    def complete(draw: Values, params: Values) -> Array:
+        values, log_jacobian = held.hooks.carried(draw | params, held.data)
+        terms = log_terms(program.trace(values))
+        return log_jacobian + sum(term.sum() for name, term in terms.items() if use_prior or name not in names)
+
+    def mean(point: Array) -> Array:
+        return jax.vmap(complete, (0, None))(draws, _params(program, old, point, names)).mean()
+
+    return jax.value_and_grad(mean)(point)
+
+
+@compiled("plan")
+def _from_prior(held: Program, state: SweepState, params: Values, plan: Plan) -> SweepState:
+    values = draw_prior(spare_key(state), held, params)
+    return state._replace(values=values, position=to_position(held, values, plan.nuts))

@@ -1,0 +1,1 @@
+"""Priors that fit any vector or array of weights."""

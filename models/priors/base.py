@@ -1,0 +1,139 @@
+"""What the priors on weights share: their sites, and how their kernels meet a quadratic log likelihood."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from numpyro.distributions import constraints
+
+from ...inference import Quadratic
+from ...inference.runtime import Values, is_traced
+from ...inference.scalars import redraw_scalar
+from ..fields import StructuredPrior, check_field, describe, is_prior, shape_of
+from ..frozen import Frozen
+
+
+class Noise(NamedTuple):
+    """A noise level that changes only the precisions and constant of a form, so can move with the weights summed out.
+
+    `n_points` is the number of observations that inform it.
+    """
+
+    value: Array
+    prior: dist.Distribution
+    form: Callable[[Array], Quadratic]
+    n_points: Any
+
+    def redrawn(self, key: Array, residual: Array) -> Noise:
+        """Given the weights that leave `residual`."""
+        return self._replace(
+            value=redraw_scalar(key, self.prior, self.value, lambda v: self.form(v).at_residual(residual), 1.0)
+        )
+
+
+class WeightPrior(Frozen, StructuredPrior):
+    """A structured prior. Its methods take `parts`: its hyperparameters and hidden sites, by their short names."""
+
+    hyperparameters: ClassVar[dict[str, constraints.Constraint]] = {}
+    """The fields that may have priors, and where their values must lie."""
+    hidden: ClassVar[tuple[str, ...]] = ()
+
+    def laws(self, parts: Values) -> dict[str, dist.Distribution]:
+        """The law of one element of each hidden site, given the hyperparameters."""
+        raise NotImplementedError
+
+    def compose(self, parts: Values) -> Array:
+        """The weights."""
+        raise NotImplementedError
+
+    def resolve(self, shape: tuple[int, ...], size: float = 1.0) -> Self:
+        """This prior with its defaults filled in. `size` is that of a weight which alone would explain the data."""
+        raise NotImplementedError
+
+    def start(self, shape: tuple[int, ...], size: float) -> Values:
+        """Parts with few or small weights, from which a chain can grow the rest."""
+        raise NotImplementedError
+
+    def update(self, key: Array, parts: Values, form: Quadratic, noise: Noise | None = None) -> Values:
+        """New parts under `form`, and perhaps a new `"noise"`. Only the `movable` hyperparameters change."""
+        raise NotImplementedError
+
+    def probabilities(self, key: Array, parts: Values, form: Quadratic) -> Values:
+        """The conditional probabilities of any binary parts."""
+        return {}
+
+    def carried(self, parts: Values, form: Quadratic) -> tuple[Values, Any]:
+        """As `Hooks.carried`, for hyperparameters that `parts` has moved from this prior's own."""
+        return parts, 0.0
+
+    def sample(self, name: str, shape: tuple[int, ...]) -> Array:
+        shape = (shape,) if isinstance(shape, int) else tuple(shape)
+        self.check(name, shape)
+        prior = self.resolve(shape)
+        parts = {part: numpyro.sample(f"{name}_{part}", getattr(prior, part)) for part in prior.free}
+        parts = prior.fields() | parts
+        with numpyro.plate_stack(f"{name}_dim", shape):
+            for part, law in prior.laws(parts).items():
+                parts[part] = numpyro.sample(f"{name}_{part}", law, infer={"hidden": True})
+        return numpyro.deterministic(name, prior.compose(parts))
+
+    def at(self, name: str, values: Values) -> Self:
+        return self._with(**{part: values.get(f"{name}_{part}", getattr(self, part)) for part in self.free})
+
+    def hidden_sites(self, name: str) -> tuple[str, ...]:
+        return tuple(f"{name}_{part}" for part in self.hidden)
+
+    @property
+    def has_defaults(self) -> bool:
+        """Whether `resolve` has anything left to fill in."""
+        return any(getattr(self, part) is None and self._uses(part) for part in self.defaults)
+
+    @property
+    def free(self) -> tuple[str, ...]:
+        """The hyperparameters that have priors."""
+        return tuple(part for part in self.hyperparameters if is_prior(getattr(self, part)))
+
+    @property
+    def movable(self) -> tuple[str, ...]:
+        """Those of them that are single numbers, which `update` moves under any prior. The rest are left to NUTS."""
+        return tuple(part for part in self.free if not shape_of(getattr(self, part)))
+
+    def parts(self, name: str, values: Values) -> Values:
+        """Its fixed fields, and those of its sites that are among `values`."""
+        names = {f"{name}_{part}": part for part in (*self.hyperparameters, *self.hidden)}
+        return self.fields() | {part: values[site] for site, part in names.items() if site in values}
+
+    def sites(self, name: str, parts: Values) -> Values:
+        """The sites that `update` moves, by their full names."""
+        return {f"{name}_{part}": parts[part] for part in (*self.movable, *self.hidden)}
+
+    def validate(self) -> None:
+        for part, domain in self.hyperparameters.items():
+            field = getattr(self, part)
+            check_field(part, field, () if isinstance(field, StructuredPrior | None) else shape_of(field), domain)
+        signs = self.fields().get("signs")
+        if is_prior(signs) or not (signs is None or is_traced(signs) or np.all(np.abs(signs) == 1)):
+            raise ValueError(f"signs must be fixed at 1 (excitatory) or −1 (inhibitory), but {describe(signs, '')}.")
+
+    def check(self, name: str, shape: tuple[int, ...]) -> None:
+        """Refuse fields that do not broadcast to weights of `shape`."""
+        for part, field in self.fields().items():
+            found = () if field is None or isinstance(field, str) else shape_of(field)
+            if len(found) > len(shape) or any(a not in (1, b) for a, b in zip(found[::-1], shape[::-1], strict=False)):
+                raise ValueError(
+                    f"{part} has shape {found}, which does not fit {name}, of shape {shape}. Give one for each weight, "
+                    "or for each position on the last axis."
+                )
+
+    def __repr__(self) -> str:
+        shown = [
+            f"{part}={field!r}" if isinstance(field, str) else f"{part} {describe(field, self.defaults.get(part, ''))}"
+            for part, field in self.fields().items()
+            if self._uses(part) and (field is not None or part in self.defaults)
+        ]
+        return f"{type(self).__name__}({', '.join(shown)})"

@@ -1,0 +1,140 @@
+"""Priors that shrink: each weight is normal, with a scale of its own."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+from numpyro.distributions import constraints
+
+from ...inference import Quadratic
+from ...inference.runtime import Values
+from ..fields import Field
+from . import scale_moves
+from .base import Noise, WeightPrior
+
+
+class ScaleMixture(WeightPrior):
+    """w = sd(scale, local) · unit, with a standard normal `unit`. That form suits NUTS under any likelihood."""
+
+    hyperparameters: ClassVar = {"scale": constraints.positive}
+    hidden: ClassVar = ("local", "unit")
+
+    def local_law(self) -> dist.Distribution:
+        """The law of one local scale."""
+        raise NotImplementedError
+
+    def redraw_locals(self, key: Array, parts: Values) -> Array:
+        """New local scales, given the weights."""
+        raise NotImplementedError
+
+    def sd(self, parts: Values) -> Array:
+        """The prior sd of each weight, given its local scale."""
+        return parts["scale"] * parts["local"]
+
+    def laws(self, parts: Values) -> dict[str, dist.Distribution]:
+        return {"local": self.local_law(), "unit": dist.Normal() if parts["signs"] is None else dist.HalfNormal()}
+
+    def compose(self, parts: Values) -> Array:
+        return self.sd(parts) * parts["unit"] * (1.0 if parts["signs"] is None else parts["signs"])
+
+    def resolve(self, shape: tuple[int, ...], size: float = 1.0) -> Self:
+        if self.fields()["scale"] is not None:
+            return self
+        return self._with(scale=dist.HalfCauchy(size / math.sqrt(math.prod(shape))))
+
+    def start(self, shape: tuple[int, ...], size: float) -> Values:
+        small = {"scale": size / math.prod(shape), "slab_scale": size}
+        return small | {"local": np.ones(shape), "unit": np.ones(shape)}
+
+    def update(self, key: Array, parts: Values, form: Quadratic, noise: Noise | None = None) -> Values:
+        return scale_moves.update(key, self, parts, form, noise)
+
+    def carried(self, parts: Values, form: Quadratic) -> tuple[Values, Any]:
+        own = parts | {part: getattr(self, part) for part in self.hyperparameters}
+        moved, log_jacobian = scale_moves.rescaled(own, parts["scale"], scale_moves.resolution(form, parts))
+        kept = self.sd(moved) / self.sd(parts | {"local": moved["local"]})  # so that a slab's scale moves no weight
+        return parts | {"local": moved["local"], "unit": parts["unit"] * kept}, log_jacobian + jnp.log(kept).sum()
+
+
+class Horseshoe(ScaleMixture):
+    """w ~ N(0, scale² λ²) with λ ~ HalfCauchy(1) for each weight (Carvalho et al. 2010).
+
+    Most weights are pulled close to zero, and large ones are left alone. Its sites are `<field>_scale`,
+    `<field>_local` (λ) and `<field>_unit`.
+
+    Attributes:
+        scale: In the weights' own units. It is not multiplied by the noise.
+        slab_scale: For the regularised form (Piironen and Vehtari 2017): the sd that the largest weights tend
+            to, as 1 / sd² = 1 / (scale λ)² + 1 / slab_scale². None leaves the tails as heavy as Cauchy's.
+        signs: 1 or −1 for each weight or each input, to fold the prior onto one side.
+    """
+
+    scale: Field = None
+    slab_scale: Field = None
+    signs: Any = None
+
+    hyperparameters: ClassVar = {"scale": constraints.positive, "slab_scale": constraints.positive}
+    defaults: ClassVar = {"scale": "~ HalfCauchy(size / √p)"}
+
+    def local_law(self) -> dist.Distribution:
+        return dist.HalfCauchy(1.0)
+
+    def sd(self, parts: Values) -> Array:
+        plain = parts["scale"] * parts["local"]
+        return plain if parts["slab_scale"] is None else plain / jnp.hypot(1.0, plain / parts["slab_scale"])
+
+    def redraw_locals(self, key: Array, parts: Values) -> Array:
+        """With ε = w² / (2 scale²), s = log(1 + 1/λ²) has the density exp(−ε(eˢ − 1)).
+
+        That is flat and then falls fast, and a proposal of the same shape is accepted four times in five.
+        """
+        rate = jnp.maximum((self.compose(parts) / parts["scale"]) ** 2 / 2, jnp.finfo(float).tiny ** 0.5)
+        corner, fall = jnp.log1p(1 / rate), 1 + rate
+        flat = corner / (corner + 1 / (math.e * fall))
+
+        def log_weight(point: Array, precision: Array) -> Array:
+            weight = jnp.where(point < corner, 0.0, 1 + fall * (point - corner)) - rate * precision
+            if parts["slab_scale"] is None:
+                return weight
+            return weight + jnp.log1p((parts["scale"] / parts["slab_scale"]) ** 2 / precision) / 2
+
+        precision = parts["local"] ** -2
+        choice, test = jax.random.uniform(key, (2, *precision.shape), minval=jnp.finfo(float).eps)
+        point = jnp.where(choice < flat, corner * choice / flat, corner - jnp.log((1 - choice) / (1 - flat)) / fall)
+        proposal = jnp.expm1(point)
+        taken = jnp.log(test) < log_weight(point, proposal) - log_weight(jnp.log1p(precision), precision)
+        return jnp.where(taken, jax.lax.rsqrt(proposal), parts["local"])
+
+
+class BayesianLasso(ScaleMixture):
+    """w ~ Laplace(0, scale), as N(0, scale² λ²) with λ² exponential of mean 2 (Park and Casella 2008).
+
+    Its mode is the lasso's estimate, but its posterior is not sparse. Its sites are as the horseshoe's.
+
+    Attributes:
+        scale: The mean size of a weight, in its own units.
+        signs: 1 or −1 for each weight or each input, to fold the prior onto one side.
+    """
+
+    scale: Field = None
+    signs: Any = None
+
+    defaults: ClassVar = {"scale": "~ HalfCauchy(size / √p)"}
+
+    def local_law(self) -> dist.Distribution:
+        return dist.Weibull(math.sqrt(2), 2.0)
+
+    def redraw_locals(self, key: Array, parts: Values) -> Array:
+        """1/λ² is inverse Gaussian, with mean scale / |w|. It is drawn as by Michael et al. (1976)."""
+        size = jnp.abs(parts["local"] * parts["unit"])
+        normal_key, uniform_key = jax.random.split(key)
+        half = jax.random.normal(normal_key, size.shape) ** 2 / 2
+        larger = size + half + jnp.sqrt(half * (half + 2 * size))
+        taken = jax.random.uniform(uniform_key, size.shape) * (larger + size) < larger
+        return jnp.where(taken, jnp.sqrt(larger), size / jnp.sqrt(larger))
