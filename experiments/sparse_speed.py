@@ -77,9 +77,9 @@ def peer(kind: str, data: dict[str, np.ndarray], draws: int) -> dict[str, Any]:
     return {"sampler": type(kernel).__name__, "seconds": seconds - compiling, "compile_s": compiling, "draws": kept}
 
 
-def compare(kind: str, n: int, p: int, seed: int, draws: int, peer_draws: int) -> None:
+def compare(kind: str, n: int, p: int, correlation: float, seed: int, draws: int, peer_draws: int) -> None:
     """Score the true weights, with the global scale or with the weights whose inclusion is in doubt."""
-    data, truth = simulated(n, p, 0.0 if kind == "horseshoe" else 0.8, seed)
+    data, truth = simulated(n, p, correlation, seed)
     rows = [isolated(library, kind, data, draws), isolated(peer, kind, data, peer_draws)]
     included = np.mean(rows[0]["draws"]["weights"] != 0, axis=(0, 1))
     scored = (truth != 0) | ((included > 0.1) & (included < 0.9))
@@ -87,25 +87,15 @@ def compare(kind: str, n: int, p: int, seed: int, draws: int, peer_draws: int) -
         kept = row.pop("draws")
         row |= mixing(kept | {"weights": kept["weights"][..., scored]})
         row["ess_per_s"] = row["ess"] / row["seconds"]
-    show(f"{kind}, n = {n:,}, p = {p:,}, seed {seed}", rows)
+    show(f"{kind}, n = {n:,}, p = {p:,}, correlation {correlation}, seed {seed}", rows)
     print(f"ratio: {rows[0]['ess_per_s'] / rows[1]['ess_per_s']:.1f}")
-
-
-def wide(kind: str, p: int, draws: int) -> dict[str, Any]:
-    """The whole default call, in a process that holds nothing else."""
-    data, truth = simulated(200, p, 0.0, 0)
-    row = library(kind, data, draws, repeat=False)
-    kept = row.pop("draws")
-    return row | {"sampler": kind} | mixing(kept | {"weights": kept["weights"][..., truth != 0]})
 
 
 def run(quick: bool) -> None:
     if quick:
-        compare("horseshoe", 50, 100, 0, 100, 100)
-        compare("spike-and-slab", 30, 40, 0, 100, 100)
+        compare("horseshoe", 50, 100, 0.0, 0, 100, 100)
+        compare("spike-and-slab", 30, 40, 0.9, 0, 100, 100)
         return
-    for seed in range(3):
-        compare("spike-and-slab", 100, 200, seed, 1000, 1000)
-    for seed in range(2):
-        compare("horseshoe", 200, 1000, seed, 1000, 1000)
-    show("n = 200, p = 10,000", [isolated(wide, kind, 10_000, 1000) for kind in ("horseshoe", "spike-and-slab")])
+    for correlation, seed in [(0.9, 0), (0.9, 1), (0.9, 2), (0.8, 1), (0.5, 0)]:
+        compare("spike-and-slab", 100, 200, correlation, seed, 1000, 1000)
+    compare("horseshoe", 200, 1000, 0.0, 0, 1000, 1000)

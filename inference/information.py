@@ -89,6 +89,8 @@ def _curvatures(steps: Steps, params: Values) -> tuple[Array, Array, Values]:
         return steps.expected_log_likelihood(values(x), stats) + steps.log_prior(values(x))
 
     observed, jacobian = _negative_hessian(marginal, point), jax.jacfwd(values)(point)
+    if not steps.has_latents:
+        return observed, observed, jacobian
     if not steps.direct:
         return observed, _negative_hessian(complete, point), jacobian
     # What is missing is the covariance of the complete-data score (Louis 1982).

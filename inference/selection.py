@@ -24,8 +24,8 @@ from .truncated import log_positive_mass, positive_normal
 SLABS = ("normal", "positive", "lognormal")
 
 _GROUP = 64  # weights that are summed out together, where there are too many for all to be
-_PASSES = 2  # over a group, for each time that its table is built
-_MAX_SWAPS = 8  # in a sweep
+_MAX_SWAPS = 4  # in a sweep
+_EAGERNESS = 1.8
 _CANDIDATES = 8  # for the inclusion probabilities of a log-normal slab
 
 
@@ -123,7 +123,7 @@ def _select_whole(
     key: Array, gram: Array, slope: Array, slab: Slab, weights: Array, included: Array
 ) -> tuple[Array, Array]:
     flip_key, swap_key = jax.random.split(key)
-    choices = _uniforms(flip_key, _PASSES, len(weights))
+    choices = _uniforms(flip_key, len(weights))
     weights, included = _update_group(flip_key, choices, gram, slope, slab, weights, included)
     slope -= gram @ weights
     return _swap(swap_key, lambda index: take(gram, index), jnp.diagonal(gram), slope, slab, weights, included)
@@ -148,20 +148,20 @@ def _update_groups(key: Array, form: Quadratic, slab: Slab, weights: Array, incl
         # Most groups of a sparse vector are empty and stay so, which needs no matrix.
         odds = part.baseline() + part.log_mass(precision + curvature[group], shift + slope)
         new, now = jax.lax.cond(
-            jnp.any(was | (choices < jax.nn.sigmoid(odds))),
+            jnp.any(was | (_thresholds(choices) < odds)),
             lambda: one_kernel(_update_group)(key, choices, (own * form.precision) @ own.T, slope, part, old, was),
             lambda: (old, was),
         )
         return (weights.at[group].set(new), included.at[group].set(now), residual - (new - old) @ own), None
 
-    inputs = groups, _uniforms(choice_key, n_groups, _PASSES, width), jax.random.split(key, n_groups)
+    inputs = groups, _uniforms(choice_key, n_groups, width), jax.random.split(key, n_groups)
     return jax.lax.scan(update, (weights, included, form.residual(weights)), inputs)[0][:2]
 
 
 def _update_group(
     key: Array, choices: Array, gram: Array, slope: Array, slab: Slab, weights: Array, included: Array
 ) -> tuple[Array, Array]:
-    """Under exp(slope · w − wᵀ gram w / 2), with a uniform in `choices` (passes, G) for each turn of an indicator."""
+    """Under exp(slope · w − wᵀ gram w / 2), with a uniform in `choices` for each indicator."""
     build_key, flip_key, own_key = jax.random.split(jax.random.fold_in(key, 2**30), 3)
     precision, shift = slab.stand_in()
     table, weights = _build(build_key, slab, Table.unswept(gram, precision, slope + shift), weights, included)
@@ -171,9 +171,18 @@ def _update_group(
     return weights, included
 
 
+def _thresholds(choices: Array) -> Array:
+    """The log odds above which an indicator flips, for uniform `choices`.
+
+    The chance is min(1, odds) as in Liu (1996), and so above Gibbs's. Near even odds it is held down to
+    `_EAGERNESS` times Gibbs's, or an indicator that the data ignore would alternate for ever.
+    """
+    return jnp.log(choices / jnp.minimum(1.0, _EAGERNESS - choices))
+
+
 def _first(mask: Array) -> Array:
-    """The flat index of the first true entry, or the size if there is none."""
-    return jnp.where(mask.ravel(), jnp.arange(mask.size), mask.size).min()
+    """The index of the first true entry, or the length if there is none."""
+    return jnp.where(mask, jnp.arange(len(mask)), len(mask)).min()
 
 
 def _build(key: Array, slab: Slab, table: Table, weights: Array, included: Array) -> tuple[Table, Array]:
@@ -197,20 +206,19 @@ def _build(key: Array, slab: Slab, table: Table, weights: Array, included: Array
 
 
 def _flip(key: Array, choices: Array, slab: Slab, table: Table, weights: Array) -> tuple[Array, Array]:
-    """Gibbs passes over the indicators with all included weights summed out (Smith 2013, eq. 4.30).
+    """A pass over the indicators with all included weights summed out (Smith 2013, eq. 4.30).
 
     The odds change only when an indicator does, so the loop jumps straight to the next that would.
     """
-    thresholds = jnp.log(choices / (1 - choices)) - slab.baseline()
-    turns = jnp.arange(choices.size).reshape(choices.shape)
+    thresholds, baseline = _thresholds(choices), slab.baseline()
 
-    def next_turn(table: Table, after: Any) -> Array:
-        wanted = slab.log_mass(*table.conditionals()) > thresholds
-        return _first((wanted != table.swept) & (turns > after))
+    def following(table: Table, after: Any) -> Array:
+        log_odds = baseline + slab.log_mass(*table.conditionals())
+        return _first((thresholds < jnp.where(table.swept, -log_odds, log_odds)) & (jnp.arange(len(weights)) > after))
 
     def flip(state: tuple[Table, Array, Array]) -> tuple[Table, Array, Array]:
-        table, weights, turn = state
-        index, (size, test) = turn % len(weights), _uniforms(jax.random.fold_in(key, turn), 2)
+        table, weights, index = state
+        size, test = _uniforms(jax.random.fold_in(key, index), 2)
         row, leaving = table.row(index), take(table.swept, index)
         value = slab.draw(size, *(take(array, index) for array in table.conditionals()))
         proposal, taken = table.moved(weights, index, row, jnp.where(leaving, 0.0, value)), jnp.array(True)
@@ -218,10 +226,10 @@ def _flip(key: Array, choices: Array, slab: Slab, table: Table, weights: Array) 
             after = _total_excess(slab, proposal, put(table.swept, index, ~leaving))
             taken = jnp.log(test) < after - _total_excess(slab, weights, table.swept)
         table = table.toggled(index, row, taken)
-        return table, jnp.where(taken, proposal, weights), next_turn(table, turn)
+        return table, jnp.where(taken, proposal, weights), following(table, index)
 
-    start = table, weights, next_turn(table, -1)
-    table, weights, _ = jax.lax.while_loop(lambda state: state[2] < turns.size, flip, start)
+    start = table, weights, following(table, -1)
+    table, weights, _ = jax.lax.while_loop(lambda state: state[2] < len(choices), flip, start)
     return weights, table.swept
 
 

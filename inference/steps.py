@@ -156,6 +156,16 @@ class ProgramSteps(Steps):
         return sum((term.sum() for term in log_terms({n: trace[n] for n in sorted(names)}).values()), jnp.zeros(()))
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class ModeSteps(ProgramSteps):
+    """For a program with nothing to sum out: its density is climbed directly, with no M-step."""
+
+    @property
+    def direct(self) -> bool:
+        return True
+
+
 @compiled()
 def into_support(steps: Steps, params: Values) -> Values:
     """`params`, with any value outside the support of its prior moved inside."""

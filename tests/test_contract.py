@@ -15,16 +15,22 @@ from scipy.special import softmax
 import neuropyro
 from neuropyro import inference, models
 from neuropyro.checks import prepare
+from neuropyro.inference.monte_carlo import needs_sampling
 from neuropyro.inference.priors import draw_prior
 from neuropyro.inference.steps import ProgramSteps
 from neuropyro.models import (
+    BayesianLasso,
     BetaBinomialChain,
     BetaBinomialTree,
     DirichletChain,
     GammaPoissonChain,
+    Horseshoe,
     MixtureSorter,
     RenewalSorter,
     SimplexSmoother,
+    SparseRegression,
+    SpikeAndSlab,
+    SynapseModel,
     VonMisesChain,
     VonMisesTree,
 )
@@ -44,6 +50,17 @@ ANGLES = {"angles": np.array([3.0, np.nan, -2.0])}
 FORK = {"parents": np.array([1, -1, 1])}
 SPIKES = {"times": np.array([0.0, 0.02, 0.05, 0.06]), "amplitudes": np.array([[1.5], [0.4], [np.nan], [1.0]])}
 NEAR_TWO = dist.LogNormal(0.7, 0.5)
+NEAR_HALF = dist.LogNormal(-0.7, 0.5)
+POINTS = {
+    "design": np.array([[1.0, 0.8], [0.6, 1.0], [0.0, 1.0], [-0.3, 0.2]]),
+    "response": np.array([2.0, 1.0, np.nan, -1.0]),
+}
+READINGS = {
+    "inputs": np.array([[1.0], [0.0], [0.5]]),
+    "compartments": np.array([[0], [1], [1]]),
+    "voltage": np.array([[1.2], [np.nan], [0.6]]),
+}
+TWO_COMPARTMENTS = np.array([[0.5, 0.3], [0.1, 0.6]])
 
 CASES = {
     "mixture-student-full": Case(MixtureSorter(2, noise=True, center=dist.Normal(0.3, 1.0), cov=TILTED), EVENTS),
@@ -70,6 +87,16 @@ CASES = {
     "simplex": Case(SimplexSmoother(2, 0.5, NEAR_TWO), {"counts": np.array([3.0, 0.0, 1.0]), "total": 4}),
     "von-mises": Case(VonMisesChain(2, NEAR_TWO, 1.5, 0.4), ANGLES),
     "von-mises-tree": Case(VonMisesTree(2, 1.5, NEAR_TWO), ANGLES | FORK),
+    "regression-horseshoe": Case(
+        SparseRegression(Horseshoe(NEAR_HALF, NEAR_TWO), NEAR_TWO, dist.Normal(0.5, 1.0)), POINTS
+    ),
+    "regression-slab": Case(SparseRegression(SpikeAndSlab(dist.Beta(2.0, 2.0), NEAR_TWO), NEAR_TWO, 0.3), POINTS),
+    "regression-lasso": Case(SparseRegression(BayesianLasso(NEAR_HALF, signs=[1, -1]), 1.0, dist.Normal()), POINTS),
+    "regression-normal": Case(SparseRegression(dist.Normal(0.3, 1.0), NEAR_TWO, dist.Normal()), POINTS),
+    "synapses": Case(
+        SynapseModel(TWO_COMPARTMENTS, SpikeAndSlab(0.4, NEAR_HALF, "lognormal", dist.Normal()), NEAR_HALF, NEAR_HALF),
+        READINGS,
+    ),
 }
 
 # A case, and a site whose prior its blocks cannot use.
@@ -79,6 +106,8 @@ FOREIGN_PRIORS = [
     ("renewal", "depth", dist.Dirichlet(np.array([1.0, 2.0, 4.0]))),
     ("beta-binomial", "a", dist.Uniform(0.2, 6.0)),
     ("von-mises", "coupling", dist.HalfNormal(3.0)),
+    ("regression-normal", "weights", dist.Uniform(1.0, 3.0)),
+    ("synapses", "weights", dist.Gamma(2.0, 1.0)),
 ]
 
 every_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
@@ -221,7 +250,8 @@ def test_the_ladder_gives_the_mean_likelihood_under_the_prior(case):
 
 def check_direct_steps(steps):
     """The objective is the integral that the blocks' test checks. Here, its gradient from the backward pass."""
-    start = {name: 2 * value for name, value in steps.guess().items()}
+    guess = steps.guess() or {name: value[0] / 2 for name, value in prior_draws(steps.program, 1).items()}
+    start = {name: 2 * value for name, value in guess.items()}
     for power in (1.0, 0.3):
         relaxation = inference.Relaxation(1.0, power)
         end = inference.climb(steps, start, relaxation, tol=1e-13)
@@ -232,9 +262,36 @@ def check_direct_steps(steps):
             assert inference.climb(steps, moved, relaxation, max_iter=1).objective[0] < end.objective[-1]
 
 
+def check_carried_slopes(program):
+    """Monte Carlo EM lets hidden sites follow the parameters. That must not change the mean slope of the density."""
+    names = [name for name in program.names("latent") if not program.site(name).hidden]
+    params = {name: value[0] for name, value in prior_draws(program, 1).items() if name in names}
+    held = program.hooks.fixed_at(params)
+
+    def difference(moved, draw):
+        values, log_jacobian = held.carried(draw | moved, program.data)
+        return program.log_density(values) + log_jacobian - program.log_density(draw | moved)
+
+    @jax.jit
+    @jax.vmap
+    def measure(key):
+        draw = draw_prior(key, program, params)
+        return program.log_density(draw) - program.log_density(draw, 0.0), jax.jacfwd(difference)(params, draw)
+
+    likelihood, changes = measure(jax.random.split(jax.random.key(1), 50_000))
+    weights = softmax(likelihood)
+    assert any(np.std(change) > 0.1 for change in changes.values())
+    for change in changes.values():
+        mean = weights @ change
+        assert abs(mean) < 4.5 * np.sqrt(weights**2 @ (change - mean) ** 2) + 1e-9
+
+
 @every_case
 def test_em_climbs_the_programs_own_density(case):
     program = bound(case)
+    if needs_sampling(program):
+        check_carried_slopes(program)
+        return
     steps = program.hooks.em_steps(program, True)
     if steps.direct:
         check_direct_steps(steps)

@@ -10,8 +10,9 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions import constraints
 
-from ...inference import Quadratic
+from ...inference import Program, Quadratic, Steps
 from ...inference.runtime import Values, is_traced
+from ...inference.steps import ModeSteps
 from ..base import Model
 from ..fields import check_field, is_prior, shape_of
 from ..panels import Panel
@@ -85,6 +86,18 @@ class WeightedModel(Model):
             return []
         usable = {name: prior for name, prior in priors.items() if is_prior(prior) and _holds(prior, guess[name])}
         return [hidden | {name: np.full(shape_of(prior), guess[name]) for name, prior in usable.items()}]
+
+    def em_steps(self, program: Program, use_prior: bool) -> Steps:
+        """For fixed weights or a plain prior. Under a structured one, `fit` uses Monte Carlo EM."""
+        return ModeSteps(program, use_prior)
+
+    def doubts(self, params: Values, data: Values) -> list[str]:
+        if "noise" not in params or np.min(params["noise"]) > 1e-6 * self.guess(data)["noise"]:
+            return []
+        return [
+            "The noise came out as almost zero, so the weights fit the data exactly. With more weights than "
+            "observations a mode always does: use sample, a sparse prior or a fixed noise."
+        ]
 
     def probabilities(self, data: Values) -> Callable[[Array, Values], Values]:
         weights = self.weights_field(data)

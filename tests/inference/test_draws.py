@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 from neuropyro.inference import draws
+from neuropyro.inference.truncated import log_positive_mass, positive_normal
 
 pytestmark = pytest.mark.usefixtures("x64")
 COUNT, LEVEL = 40_000, 1e-4
@@ -82,3 +83,13 @@ def test_large_batches_of_matrices_in_two_threads_do_not_deadlock():
             np.testing.assert_allclose(result, np.sqrt(matrices), rtol=1e-4)
     """
     subprocess.run([sys.executable, "-c", textwrap.dedent(script)], check=True, timeout=120)
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("mean", [40.0, 2.0, 0.0, -7.9, -8.1, -30.0, -1e3])
+def test_positive_normal_inverts_its_law_far_into_the_tail(mean):
+    uniforms = np.array([1e-12, 1e-3, 0.3, 0.9, 1 - 1e-6])
+    sizes = np.asarray(positive_normal(uniforms, mean))
+    np.testing.assert_allclose(special.log_ndtr(mean - sizes) - special.log_ndtr(mean), np.log(uniforms), atol=1e-8)
+    expected = np.log(special.erfcx(-mean / np.sqrt(2)) / 2) if mean < 10 else mean**2 / 2
+    np.testing.assert_allclose(log_positive_mass(mean), expected, rtol=1e-11)

@@ -40,7 +40,9 @@ def dense(dynamics, data, process_noise):
     n_steps, powers = len(data["inputs"]), [np.linalg.matrix_power(dynamics, k) for k in range(400)]
     stationary = process_noise**2 * sum(power @ power.T for power in powers)
     steps = range(n_steps)
-    cov = np.block([[powers[t - s] @ stationary if t >= s else stationary @ powers[s - t].T for s in steps] for t in steps])
+    cov = np.block(
+        [[powers[t - s] @ stationary if t >= s else stationary @ powers[s - t].T for s in steps] for t in steps]
+    )
     slope = np.vstack([sum(np.kron(powers[t - s], data["inputs"][s]) for s in range(t + 1)) for t in steps])
     seen = ~np.isnan(data["voltage"])
     return slope, cov, (data["compartments"] + 4 * np.arange(n_steps)[:, None])[seen], data["voltage"][seen]
@@ -122,8 +124,13 @@ def test_noise_levels_match_quadrature(free):
     fields = {"process_noise": 0.3, "noise": 0.5} | dict.fromkeys(free, dist.HalfNormal(0.6))
     slope, cov, read, values = dense(EVEN, data, 1.0)
     levels = dict(zip(fields, np.meshgrid(*(grid if name in free else fields[name] for name in fields)), strict=True))
-    covs = [q**2 * cov[np.ix_(read, read)] + s**2 * np.eye(len(read)) for q, s in zip(*map(np.ravel, levels.values()), strict=True)]
-    logs = np.array([stats.multivariate_normal.logpdf(values, cov=c + 0.25 * slope[read] @ slope[read].T) for c in covs])
+    covs = [
+        q**2 * cov[np.ix_(read, read)] + s**2 * np.eye(len(read))
+        for q, s in zip(*map(np.ravel, levels.values()), strict=True)
+    ]
+    logs = np.array(
+        [stats.multivariate_normal.logpdf(values, cov=c + 0.25 * slope[read] @ slope[read].T) for c in covs]
+    )
     shares = special.softmax(logs + sum(np.log(level) - level**2 / 0.72 for level in levels.values()).ravel())
     model = SynapseModel(EVEN, dist.Normal(0.0, 0.5), **fields)
     posterior = neuropyro.sample(model, data, warmup=50, diagnose=False, **QUIET)["posterior"]

@@ -108,7 +108,12 @@ TWO_WEIGHTS = {
     "positive": (SpikeAndSlab(0.4, 1.2, "positive"), stats.halfnorm(scale=1.2).pdf, [[1], [1]], 0.6),
     "signed": (SpikeAndSlab(0.4, 1.2, "positive", signs=[1, -1]), stats.halfnorm(scale=1.2).pdf, [[1], [-1]], 0.6),
     "lognormal": (SpikeAndSlab(0.4, 0.5, "lognormal"), stats.lognorm(0.5).pdf, [[1], [1]], 0.6),
-    "wide lognormal": (SpikeAndSlab(0.4, 1.8, "lognormal", -1.0), stats.lognorm(1.8, 0, np.exp(-1)).pdf, [[1], [1]], 0.6),
+    "wide lognormal": (
+        SpikeAndSlab(0.4, 1.8, "lognormal", -1.0),
+        stats.lognorm(1.8, 0, np.exp(-1)).pdf,
+        [[1], [1]],
+        0.6,
+    ),
     "horseshoe": (Horseshoe(0.3), horseshoe(0.3), [[-1, 1]] * 2, 0.0),
     "regularised": (Horseshoe(0.3, 0.7), horseshoe(0.3, 0.7), [[-1, 1]] * 2, 0.0),
     "folded horseshoe": (Horseshoe(0.3, signs=[1, -1]), horseshoe(0.3), [[1], [-1]], 0.0),
@@ -156,7 +161,9 @@ def test_monte_carlo_em_finds_the_largest_evidence_of_a_slab():
     fit = neuropyro.fit(SparseRegression(SpikeAndSlab(), intercept=0.0), data, method="ml", **QUIET)
     assert fit.converged
     assert set(fit.params) == {"weights_inclusion", "weights_scale", "noise"}
-    found = exact([special.logit(fit.params["weights_inclusion"]), *np.log([fit.params["weights_scale"], fit.params["noise"]])])
+    found = exact(
+        [special.logit(fit.params["weights_inclusion"]), *np.log([fit.params["weights_scale"], fit.params["noise"]])]
+    )
     assert found[0] > -best.fun - 0.05  # a tenth of what one standard error would cost
     assert fit.log_likelihood == pytest.approx(found[0], abs=0.7)
     np.testing.assert_allclose(fit.latents["weights_included"], found[1], atol=0.05)
@@ -187,6 +194,8 @@ def test_monte_carlo_em_and_sampling_match_the_evidence_of_separate_weights(prio
     assert np.interp(as_log(fit.params[site]), np.log(values), evidence) > evidence.max() - 0.05
 
     law = getattr(fit.model.weights, site.removeprefix("weights_"))
-    shares = special.softmax(evidence + (law.log_prob(values) + np.log(values) if density else law.log_prob(np.log(values))))
+    shares = special.softmax(
+        evidence + (law.log_prob(values) + np.log(values) if density else law.log_prob(np.log(values)))
+    )
     posterior = neuropyro.sample(model, data, **SETTINGS)["posterior"]
     assert_mean(as_log(posterior[site].values), shares @ np.log(values), 0.02)
