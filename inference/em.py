@@ -12,8 +12,10 @@ from jax.flatten_util import ravel_pytree
 from scipy import optimize
 
 from .ascent import ascend
+from .curvature import MAX_WHITENED, inverse_root, negative_hessian
 from .runtime import Values, compiled, to_numpy, widen
 from .steps import UNRELAXED, Relaxation, Steps
+from .sweep import edge_floor
 from .unconstrained import to_position, to_values
 
 _STRETCH = 32  # iterations between returns to Python
@@ -87,6 +89,8 @@ def climb(
     fourth iteration uses the last two gains to leap ahead (as SQUAREM does: Varadhan and Roland 2008)
     and is undone if the objective falls. So an iteration is one E-step, and the objective never falls.
     """
+    if relaxation is UNRELAXED and (own := steps.solve(widen(params), max_iter, float(tol))) is not None:
+        return own
     params, relaxation = widen((params, relaxation))
     if steps.direct:
         return _climb_directly(steps, params, relaxation, max_iter, tol, on_progress or (lambda count: None))
@@ -110,14 +114,21 @@ def _climb_directly(
     seen: dict[bytes, Any] = {}
 
     def evaluate(point: np.ndarray) -> tuple[float, np.ndarray]:
-        (objective, _), slope = seen[point.tobytes()] = to_numpy(_with_slope(steps, params, point, relaxation))
-        return (-objective, -slope) if np.isfinite(objective + slope.sum()) else (_WALL, np.zeros_like(point))
+        (objective, _), slope = seen[point.tobytes()] = to_numpy(
+            _with_slope(steps, params, origin + scaled(root, point), relaxation)
+        )
+        return (
+            (-objective, -scaled(root.T, slope))
+            if np.isfinite(objective + slope.sum())
+            else (_WALL, np.zeros_like(point))
+        )
 
     def record(point: np.ndarray) -> None:
         history.append(seen[point.tobytes()][0][0])
         on_progress(1)
 
-    point, history = np.array(_flat_position(steps, params)), list[float]()
+    origin, root = to_numpy(_search_space(steps, params, relaxation, max_iter > 1))
+    point, history, scaled = np.zeros_like(origin), list[float](), np.dot if root.ndim == 2 else np.multiply
     stop = Stop.CONVERGED if evaluate(point)[0] < _WALL else Stop.NOT_FINITE
     record(point)
     if point.size and stop == Stop.CONVERGED and max_iter > 1:
@@ -129,9 +140,23 @@ def _climb_directly(
     return Climb(params, None, float(log_likelihood), np.array(history), stop)
 
 
-@compiled()
-def _flat_position(steps: Steps, params: Values) -> Array:
-    return ravel_pytree(to_position(steps.program, params, steps.sites, ring=False))[0].astype(float)
+@compiled("scaled")
+def _search_space(steps: Steps, params: Values, relaxation: Relaxation, scaled: bool) -> tuple[Array, Array]:
+    """The flat, unconstrained start, and a matrix or vector by which a unit step is about one posterior sd."""
+    position = to_position(steps.program, params, steps.sites, ring=False)
+    origin, unravel = ravel_pytree(position)
+    if scaled and (spreads := steps.spreads(params)) is not None:
+        return origin, ravel_pytree({name: jnp.broadcast_to(spreads[name], position[name].shape) for name in position})[
+            0
+        ]
+    if not (scaled and steps.whitened and 0 < origin.size <= MAX_WHITENED):
+        return origin.astype(float), jnp.ones(origin.size)
+
+    def objective(point: Array) -> Array:
+        values = to_values(steps.program, unravel(point), params, ring=False)
+        return steps.expect(values, relaxation)[1] + steps.log_prior(values)
+
+    return origin, inverse_root(negative_hessian(objective, origin), edge_floor(steps.program, position, params))
 
 
 @compiled()

@@ -69,7 +69,8 @@ def estimate(
             start = race(program, NutsOptions(), rough, seed)
         steps = steps_for(program, use_prior)
         staged = jax.device_put(steps)
-        starts = _starts(staged, start or {}, relax, seed)
+        guesses = [{}] if start and set(start) >= set(steps.sites) else steps.guesses()
+        starts = [each for guess in guesses for each in _starts(staged, guess, start or {}, relax, seed)]
         ends = [climb(staged, s, max_iter=max_iter, tol=tol, on_progress=bar.update) for s in starts]
     return Estimate(steps, max(ends, key=lambda end: end.objective[-1]), moves)
 
@@ -83,7 +84,8 @@ def _choose_size(
     def score(model: Any) -> tuple[float, Values]:
         sized = Program.bind(model, program.data)
         steps = jax.device_put(steps_for(sized, use_prior))
-        end = climb(steps, _starts(steps, {}, None, seed)[0], max_iter=100, tol=1e-7)
+        ends = [climb(steps, _starts(steps, g, {}, None, seed)[0], max_iter=100, tol=1e-7) for g in steps.guesses()]
+        end = max(ends, key=lambda end: end.objective[-1])
         fitted[model.size] = sized, end.params
         on_move(Move("fit", 1.0, model.size, end.log_likelihood, end.objective[-1]))
         return end.objective[-1], end.params
@@ -92,21 +94,21 @@ def _choose_size(
     return None if best is None else fitted[best.size]
 
 
-def _starts(steps: Steps, given: Values, relax: str | None, seed: int) -> list[Values]:
+def _starts(steps: Steps, guess: Values, given: Values, relax: str | None, seed: int) -> list[Values]:
     """One start; or under "auto", where there are latents and so local optima, a plain and a relaxed one."""
-    guess = {name: value for name, value in steps.guess().items() if name in steps.sites}
+    guess = {name: value for name, value in guess.items() if name in steps.sites}
     if guess and set(guess | given) >= set(steps.sites):
         given = to_numpy(into_support(steps, guess | {n: v for n, v in given.items() if n in steps.sites}))
     params: Any = given
     if set(steps.sites) - set(given):
         values, faults = random_start(jax.random.key(seed), steps.program, best=True)
-        params = values | given
+        params = values | guess | given
         params = {name: params[name] for name in steps.sites}
         if any(faults.values()) and not np.isfinite(climb(steps, params, max_iter=1).objective[-1]):
             raise no_finite_start(steps.program, faults)
     params = {name: params[name] for name in steps.sites}
     if relax == "auto":
-        worthwhile = isinstance(steps, ProgramSteps) and steps.has_latents and params and not given
+        worthwhile = isinstance(steps, ProgramSteps) and steps.labels and params and not given
         return [params, relax_steps(steps, params, "rem2", seed)] if worthwhile else [params]
     return [relax_steps(steps, params, relax, seed) if relax and params else params]
 

@@ -36,6 +36,13 @@ class Hooks:
     starts_at_mode: ClassVar[bool] = False
     """Whether chains should start from the EM estimate, since random starts would stay in poor modes."""
 
+    preconditioned: ClassVar[bool] = False
+    """Whether NUTS should take its mass matrix from the curvature at that estimate, and not adapt it."""
+
+    def suited(self, data: Values) -> Hooks:
+        """This program, without any block that would mix badly on these data. They are NumPy arrays here."""
+        return self
+
     def starts(self, data: Values, seed: int) -> list[Values]:
         """Rough starts for a program that samples faster than it fits. Several are raced by short chains."""
         return []

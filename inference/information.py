@@ -9,6 +9,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from scipy import linalg
 
+from .curvature import negative_hessian
 from .runtime import Values, compiled, require_memory, widen
 from .steps import UNRELAXED, Steps
 from .unconstrained import placed, to_position, to_values
@@ -29,11 +30,13 @@ def information(steps: Steps, params: Values) -> Information:
     §11–12). Cost for P parameters: about 2P gradients of the likelihood, and O(P³).
     """
     size = sum(np.size(value) for value in params.values())
+    if (own := steps.information(params)) is not None:
+        return own
     if size == 0:
         return Information({}, {}, 0.0)
     require_memory(6 * 8 * size**2, f"The information matrix of {size:,} parameters", "Use sample instead.")
     observed, complete, jacobian = jax.device_get(_curvatures(steps, widen(params)))
-    if not (_is_definite(observed) and _is_definite(complete)):
+    if not (_is_definite(observed) and (complete is None or _is_definite(complete))):
         raise ValueError(
             "The estimate is not a strict maximum, so it has no standard errors. EM may not have converged, "
             "a parameter may be on the edge of its support, or the data may not identify it. Use sample."
@@ -43,10 +46,14 @@ def information(steps: Steps, params: Values) -> Information:
         root = linalg.solve_triangular(np.linalg.cholesky(precision), np.eye(len(precision)), lower=True)
         return {name: np.sum((slope @ root.T) ** 2, axis=-1) for name, slope in jacobian.items()}
 
-    total, floor = variances(observed), variances(complete)
+    total = variances(observed)
+    errors = {name: np.sqrt(variance) for name, variance in total.items()}
+    if complete is None:
+        return Information(errors, {name: np.full_like(error, np.nan) for name, error in errors.items()}, np.nan)
+    floor = variances(complete)
     missing = {name: np.clip(1 - floor[name] / np.where(v > 0, v, np.inf), 0, 1) * (v > 0) for name, v in total.items()}
     worst = 1 - linalg.eigh(observed, complete, eigvals_only=True)[0]
-    return Information({name: np.sqrt(v) for name, v in total.items()}, missing, float(np.clip(worst, 0, 1)))
+    return Information(errors, missing, float(np.clip(worst, 0, 1)))
 
 
 def laplace_log_evidence(steps: Steps, params: Values) -> float:
@@ -68,14 +75,8 @@ def _flatten(steps: Steps, params: Values) -> tuple[Array, Any]:
     return ravel_pytree(to_position(steps.program, params, steps.sites, ring=False))
 
 
-def _negative_hessian(function: Any, point: Array) -> Array:
-    """Row by row, so that memory does not grow with the number of parameters."""
-    rows = jax.lax.map(lambda row: jax.jvp(jax.grad(function), (point,), (row,))[1], jnp.eye(point.size))
-    return -(rows + rows.T) / 2
-
-
 @compiled()
-def _curvatures(steps: Steps, params: Values) -> tuple[Array, Array, Values]:
+def _curvatures(steps: Steps, params: Values) -> tuple[Array, Array | None, Values]:
     point, unravel = _flatten(steps, params)
     stats, _ = steps.expect(params, UNRELAXED)
 
@@ -88,14 +89,14 @@ def _curvatures(steps: Steps, params: Values) -> tuple[Array, Array, Values]:
     def complete(x: Array) -> Array:
         return steps.expected_log_likelihood(values(x), stats) + steps.log_prior(values(x))
 
-    observed, jacobian = _negative_hessian(marginal, point), jax.jacfwd(values)(point)
+    observed, jacobian = negative_hessian(marginal, point), jax.jacfwd(values)(point)
     if not steps.has_latents:
         return observed, observed, jacobian
-    if not steps.direct:
-        return observed, _negative_hessian(complete, point), jacobian
-    # What is missing is the covariance of the complete-data score (Louis 1982).
-    scores = jax.jacfwd(lambda x: steps.complete_log_likelihoods(values(x), stats))(point)
-    return observed, observed + jnp.atleast_2d(jnp.cov(scores, rowvar=False)), jacobian
+    if steps.complete_log_likelihoods(params, stats) is not None:
+        # What is missing is the covariance of the complete-data score (Louis 1982).
+        scores = jax.jacfwd(lambda x: steps.complete_log_likelihoods(values(x), stats))(point)
+        return observed, observed + jnp.atleast_2d(jnp.cov(scores, rowvar=False)), jacobian
+    return observed, None if stats is None else negative_hessian(complete, point), jacobian
 
 
 @compiled()
@@ -106,4 +107,4 @@ def _peak(steps: Steps, params: Values) -> tuple[Array, Array]:
         values, log_jacobian = placed(steps.program, unravel(x), params, ring=False)
         return steps.expect(values, UNRELAXED)[1] + steps.log_prior(values) + log_jacobian
 
-    return density(point), _negative_hessian(density, point)
+    return density(point), negative_hessian(density, point)

@@ -72,7 +72,7 @@ def run_chains(
     output = jax.tree.map(lambda a: np.empty((chains, draws, *a.shape), a.dtype), layout)
     program = jax.device_put(program)
     if plan.staged:
-        program = _staged(program)
+        program = staged(program)
     if plan.independent:
         warmup, thin, start = 0, 1, {}
         capacity = math.ceil(draws / math.ceil(draws / (4 * capacity)))  # larger batches share more work
@@ -173,8 +173,16 @@ def _chain_keys(seed: int, chain: int) -> tuple[Array, Array]:
     return first, second
 
 
+def suited(program: Program) -> Program:
+    """The program with the kernels that suit its data."""
+    if program.hooks is not program.function:
+        return program
+    return dataclasses.replace(program, function=program.hooks.suited(program.data))
+
+
 @compiled()
-def _staged(program: Program) -> Program:
+def staged(program: Program) -> Program:
+    """The program with the work done that a whole run can share."""
     return dataclasses.replace(program, function=program.hooks.staged(program.data))
 
 

@@ -17,7 +17,7 @@ from jax.flatten_util import ravel_pytree
 
 from .em import Stop
 from .exchange import first_state
-from .mcmc import run_chains
+from .mcmc import run_chains, staged, suited
 from .nuts import NutsOptions
 from .priors import draw_prior, prior_fault
 from .program import Program, log_terms
@@ -46,8 +46,10 @@ class Averaged(NamedTuple):
 
 
 def needs_sampling(program: Program) -> bool:
-    """Whether a site is marked `infer={"hidden": True}`, to be integrated out by a fit."""
-    return any(site.hidden for site in program.sites)
+    """Whether a site is marked `infer={"hidden": True}`, and the program has no steps that integrate it out."""
+    hidden = {site.name for site in program.sites if site.hidden}
+    steps = program.hooks.em_steps(program, True) if hidden else None
+    return bool(hidden if steps is None else hidden & set(steps.sites))
 
 
 def monte_carlo_em(
@@ -62,6 +64,8 @@ def monte_carlo_em(
 ) -> Averaged:
     """Maximise over the continuous sites that are not hidden. `tol` = 0 runs every iteration."""
     names = tuple(name for name in program.names("latent", discrete=False) if not program.site(name).hidden)
+    program = suited(program)
+    program = staged(program) if program.hooks is program.function else program
     values, points, stderr = _pilot(program, names, seed)
     point = np.median(points, axis=0) if start is None else _points(program, widen(values | start), names)
     chain = _Chain(program, names, values, np.asarray(point), seed)

@@ -18,17 +18,21 @@ class NutsOptions(NamedTuple):
     target_accept: float = 0.8
     max_tree_depth: int = 10
     dense_mass: bool = False
+    preconditioned: bool = False  # a dense mass, fixed at the curvature where the chain starts
 
 
 def _adapter(options: NutsOptions) -> tuple[Callable[..., Any], Callable[..., Any]]:
     return hmc_util.warmup_adapter(
-        max(options.warmup, 1), dense_mass=options.dense_mass, target_accept_prob=options.target_accept
+        max(options.warmup, 1),
+        adapt_mass_matrix=not options.preconditioned,
+        dense_mass=options.dense_mass,
+        target_accept_prob=options.target_accept,
     )
 
 
-def initial_tuning(position: Array, options: NutsOptions) -> hmc_util.HMCAdaptState:
-    """A step size and mass matrix to adapt from, for a flat `position`."""
-    tuning = _adapter(options)[0]((position,), jax.random.key(0), jnp.asarray(0.1, position.dtype))
+def initial_tuning(position: Array, options: NutsOptions, cov: Array | None = None) -> hmc_util.HMCAdaptState:
+    """A step size and mass matrix to adapt from, for a flat `position` of about this covariance."""
+    tuning = _adapter(options)[0]((position,), jax.random.key(0), jnp.asarray(0.1, position.dtype), cov)
     return tuning._replace(rng_key=None)
 
 

@@ -100,9 +100,9 @@ def each_in_turn(
     """
 
     def update(index: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        (weights, residual, flags), column = state, take(columns, index)
-        old = take(weights, index)
+        (drawn, residual, flags), column = state, take(columns, index)
+        old = take(weights, index)  # XLA would copy an array that a step both reads and writes
         new, flag = redraw(index, column @ (precision * residual), old)
-        return put(weights, index, new), residual - (new - old) * column, put(flags, index, flag)
+        return put(drawn, index, new), residual - (new - old) * column, put(flags, index, flag)
 
-    return jax.lax.fori_loop(0, len(weights), update, (weights, residual, jnp.zeros(len(weights), bool)))
+    return jax.lax.fori_loop(0, len(weights), update, (jnp.zeros_like(weights), residual, jnp.zeros(len(weights), bool)))

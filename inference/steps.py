@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import abc
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -43,6 +43,9 @@ class Steps(abc.ABC):
     program: Program
     use_prior: bool = dataclasses.field(metadata={"static": True})  # MAP, or maximum likelihood
 
+    whitened: ClassVar[bool] = False
+    """Whether a `direct` climb should first pay for a Hessian, and search in the variables that it makes round."""
+
     @property
     def sites(self) -> tuple[str, ...]:
         """The parameters. The other latent sites are summed out."""
@@ -79,13 +82,29 @@ class Steps(abc.ABC):
         """New values of the `closed_form` sites, which do not lower Q + `log_prior`."""
         return {}
 
-    def complete_log_likelihoods(self, params: Values, stats: Any) -> Array:
-        """For `direct` steps: the terms of which Q is the mean, one for each of many draws under `stats`."""
-        raise NotImplementedError
+    def complete_log_likelihoods(self, params: Values, stats: Any) -> Array | None:
+        """If Q is a mean over draws under `stats`, its terms."""
+        return None
 
     def guess(self) -> Values:
         """A start for some parameters, from the data. Those left out start at random."""
         return {}
+
+    def guesses(self) -> list[Values]:
+        """Several starts, where there are local optima. The best end is kept."""
+        return [self.guess()]
+
+    def spreads(self, params: Values) -> Values | None:
+        """For `direct` steps with many parameters: rough posterior sd of the unconstrained sites, to scale the search."""
+        return None
+
+    def solve(self, params: Values, max_iter: int, tol: float) -> Any:
+        """The whole unrelaxed `Climb`, if these steps have a faster way to the top than the driver's."""
+        return None
+
+    def information(self, params: Values) -> Any:
+        """The `Information`, if these steps have their own way to it."""
+        return None
 
     def log_prior(self, params: Values) -> Array:
         """log p(params), with no Jacobian; 0 for maximum likelihood; −∞ outside a support."""
@@ -159,11 +178,19 @@ class ProgramSteps(Steps):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class ModeSteps(ProgramSteps):
-    """For a program with nothing to sum out: its density is climbed directly, with no M-step."""
+    """The program's density, with any labels summed out, is climbed directly, with no M-step."""
 
     @property
     def direct(self) -> bool:
         return True
+
+    def latents(self, params: Values) -> Values:
+        return _label_probabilities(self, params) if self.labels else {}
+
+
+@compiled()
+def _label_probabilities(steps: ProgramSteps, params: Values) -> Values:
+    return ProgramSteps.latents(steps, params)
 
 
 @compiled()

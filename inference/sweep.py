@@ -8,13 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from numpyro.distributions import constraints
 from numpyro.infer import gibbs
 
+from .curvature import inverse_root, negative_hessian
 from .hooks import Block, Hooks
 from .labels import Label, find_labels, marginal_log_density, redraw
 from .ladder import Ladder
 from .nuts import NutsOptions, initial_stats, initial_tuning, nuts_step
-from .program import Program, tempered_sum
+from .program import Program, base_support, tempered_sum
 from .runtime import TRACE_LOCK, Values
 from .start import random_start
 from .unconstrained import placed, to_position
@@ -100,8 +102,28 @@ def initial_state(key: Array, program: Program, plan: Plan, start: Values) -> Sw
     values = {name: trace[name]["value"] for name in program.names("latent")}
     values = {name: jnp.asarray(v, int if program.site(name).discrete else float) for name, v in values.items()}
     position = to_position(program, values, plan.nuts)
-    tuning = initial_tuning(ravel_pytree(position)[0], plan.options) if plan.nuts else None
+    cov = _local_covariance(program, plan, position, values) if plan.options.preconditioned else None
+    tuning = initial_tuning(ravel_pytree(position)[0], plan.options, cov) if plan.nuts else None
     return SweepState(values, position, tuning, initial_stats() if plan.nuts else {}, jnp.zeros((), int), key)
+
+
+def _local_covariance(program: Program, plan: Plan, position: Values, values: Values) -> Array:
+    """The inverse curvature. A mode may lie at the edge of a support, where there is none, so that gets a floor."""
+    flat, unravel = ravel_pytree(position)
+
+    def density(point: Array) -> Array:
+        moved, log_jacobian = placed(program, unravel(point), values)
+        return integrated_density(program, plan)(moved) + log_jacobian
+
+    root = inverse_root(negative_hessian(density, flat), edge_floor(program, position, values))
+    return root @ root.T
+
+
+def edge_floor(program: Program, position: Values, values: Values) -> Array:
+    """A least curvature for each element of a flat position: that of an sd of 2 if its site is bounded, or else 0."""
+    trace = program.trace(values)
+    bounded = {name: base_support(trace[name]["fn"]) is not constraints.real for name in position}
+    return ravel_pytree({name: jnp.full(jnp.shape(free), 0.25 * bounded[name]) for name, free in position.items()})[0]
 
 
 def integrated_density(program: Program, plan: Plan, beta: Any = 1.0) -> Callable[[Values], Array]:

@@ -9,8 +9,17 @@ from .chains.gamma_poisson import GammaPoissonChain
 from .chains.simplex import SimplexSmoother
 from .chains.von_mises import VonMisesChain, VonMisesTree
 from .fields import observe, site
+from .glm.common_input import CommonInputGLM
+from .glm.hierarchical import HierarchicalGLM
+from .glm.jitter import JitteredGLM
+from .glm.maxent import PairwiseMaxEnt
+from .glm.poisson import PoissonGLM
+from .glm.polya import PolyaProcess
+from .glm.polya_mixture import PolyaMixture
+from .glm.tuned import TunedSorter
 from .priors.blocks import weight_blocks
 from .priors.shrinkage import BayesianLasso, Horseshoe
+from .priors.smooth import Smoothness
 from .priors.spike_and_slab import SpikeAndSlab
 from .sorting.mixture import MixtureSorter
 from .sorting.renewal.model import RenewalSorter
@@ -23,18 +32,27 @@ __all__ = [
     "BayesianLasso",
     "BetaBinomialChain",
     "BetaBinomialTree",
+    "CommonInputGLM",
     "Compartments",
     "DirichletChain",
     "GammaPoissonChain",
+    "HierarchicalGLM",
     "Horseshoe",
+    "JitteredGLM",
     "MixtureSorter",
     "Model",
     "Morphology",
+    "PairwiseMaxEnt",
+    "PoissonGLM",
+    "PolyaMixture",
+    "PolyaProcess",
     "RenewalSorter",
     "SimplexSmoother",
+    "Smoothness",
     "SparseRegression",
     "SpikeAndSlab",
     "SynapseModel",
+    "TunedSorter",
     "VonMisesChain",
     "VonMisesTree",
     "cut",

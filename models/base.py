@@ -30,6 +30,10 @@ class Model(Frozen, Hooks):
     def __call__(self, *args: Any, **data: Any) -> Any:
         raise NotImplementedError(f"{type(self).__name__} must define its program as __call__.")
 
+    def axes(self, data: Values) -> Mapping[str, tuple[str, ...]]:
+        """`dims`, for a model whose data may come in more than one shape."""
+        return self.dims
+
     def check(self, data: Values) -> Values:
         """Return the data as NumPy arrays, or raise an error that names what is wrong with them."""
         return {name: np.asarray(value) if np.ndim(value) else value for name, value in data.items()}

@@ -150,6 +150,15 @@ def check_number(name: str, value: Any, low: float, high: float = np.inf, *, str
     return float(value)
 
 
+def require_values(*arrays: Any) -> None:
+    """Refuse to scale a default prior by arrays that are being traced."""
+    if is_traced(arrays):
+        raise ValueError(
+            "The default priors take their scale from the data, which are abstract here. Give every field, or call "
+            "model.resolve(data) first."
+        )
+
+
 def real_array(name: str, value: Any) -> np.ndarray:
     """`value` as float64, with masked entries as NaN. Anything but real numbers is refused."""
     try:

@@ -24,6 +24,8 @@ class Frozen:
     """Sizes that `resolve` has worked out, on which compiled code is specialised."""
     _memo: ClassVar[Any] = None
     """Arrays that `staged` has worked out for these very fields."""
+    _keeps_memo: ClassVar[bool] = False
+    """Whether those hold for any other fields too."""
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
@@ -64,7 +66,9 @@ class Frozen:
     def _with(self, **changes: Any) -> Self:
         """A copy with other fields, unchecked, so that it works on traced values too."""
         model = object.__new__(type(self))
-        vars(model).update(self.fields() | {"_derived": self._derived} | changes)
+        vars(model).update(
+            self.fields() | {"_derived": self._derived, "_memo": self._memo if self._keeps_memo else None} | changes
+        )
         return model
 
     def _uses(self, field: str) -> bool:

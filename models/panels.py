@@ -124,3 +124,12 @@ class Branches(Panel):
     quantity: str
     signed: bool
     width: ClassVar[float] = 1.5
+
+
+@dataclass(frozen=True)
+class Image(Panel):
+    """A matrix of signed values, with its first row at the top."""
+
+    values: np.ndarray
+    quantity: str
+    width: ClassVar[float] = 1.25

@@ -22,18 +22,28 @@ from neuropyro.models import (
     BayesianLasso,
     BetaBinomialChain,
     BetaBinomialTree,
+    CommonInputGLM,
     DirichletChain,
     GammaPoissonChain,
+    HierarchicalGLM,
     Horseshoe,
+    JitteredGLM,
     MixtureSorter,
+    PairwiseMaxEnt,
+    PoissonGLM,
+    PolyaMixture,
+    PolyaProcess,
     RenewalSorter,
     SimplexSmoother,
+    Smoothness,
     SparseRegression,
     SpikeAndSlab,
     SynapseModel,
+    TunedSorter,
     VonMisesChain,
     VonMisesTree,
 )
+from neuropyro.models.glm.base import IntegratedSteps
 from tests.helpers import QUIET, assert_mean
 
 
@@ -60,6 +70,10 @@ READINGS = {
     "compartments": np.array([[0], [1], [1]]),
     "voltage": np.array([[1.2], [np.nan], [0.6]]),
 }
+BINS = {"design": POINTS["design"], "counts": np.array([3.0, 1.0, np.nan, 0.0])}
+COLUMNS = {"counts": np.array([[2.0, 0.0], [np.nan, 1.0], [1.0, 1.0]])}
+NEURONS = COLUMNS | {"design": np.array([[1.0], [0.0], [-0.5]])}
+NARROW = dist.Normal(0.2, 0.6)
 TWO_COMPARTMENTS = np.array([[0.5, 0.3], [0.1, 0.6]])
 
 CASES = {
@@ -93,6 +107,22 @@ CASES = {
     "regression-slab": Case(SparseRegression(SpikeAndSlab(dist.Beta(2.0, 2.0), NEAR_TWO), NEAR_TWO, 0.3), POINTS),
     "regression-lasso": Case(SparseRegression(BayesianLasso(NEAR_HALF, signs=[1, -1]), 1.0, dist.Normal()), POINTS),
     "regression-normal": Case(SparseRegression(dist.Normal(0.3, 1.0), NEAR_TWO, dist.Normal()), POINTS),
+    "glm-softplus": Case(PoissonGLM(1.0, NARROW, NARROW, "softplus"), NEURONS),
+    "glm-smooth": Case(PoissonGLM(1.0, Smoothness(NEAR_HALF, 0.7, 1), NARROW), BINS),
+    "glm-horseshoe": Case(PoissonGLM(1.0, Horseshoe(NEAR_HALF, 1.0), 0.0), BINS),
+    "glm-slab": Case(PoissonGLM(1.0, SpikeAndSlab(dist.Beta(2.0, 2.0), NEAR_HALF), NARROW), BINS),
+    "jittered": Case(JitteredGLM(1.0, NARROW, NARROW, jitter=NEAR_HALF, reach=12, algorithm="em"), BINS),
+    "hierarchical": Case(HierarchicalGLM(1.0, NARROW, dist.InverseWishart(9.0, 2 * np.eye(2))), NEURONS),
+    "common-input": Case(CommonInputGLM(1.0, 1, NARROW, NARROW, NARROW), NEURONS),
+    "tuned": Case(
+        TunedSorter(1.0, 2, NARROW, NARROW, family="normal", covariance="identity", center=UNEVEN),
+        EVENTS | {"times": np.array([0.5, 0.7, 1.0, 2.9]), "design": NEURONS["design"]},
+    ),
+    "polya": Case(PolyaProcess(1.0, NEAR_HALF, NARROW, NEAR_HALF, NEAR_TWO), COLUMNS),
+    "polya-mixture": Case(
+        PolyaMixture(1.0, 2, intercept=NARROW, amplitude=0.5), {"counts": COLUMNS["counts"].T[..., None]}
+    ),
+    "max-ent": Case(PairwiseMaxEnt(NARROW, dist.Normal()), {"words": np.array([[1.0, 0, 1], [np.nan] * 3, [0, 0, 1]])}),
     "synapses": Case(
         SynapseModel(TWO_COMPARTMENTS, SpikeAndSlab(0.4, NEAR_HALF, "lognormal", dist.Normal()), NEAR_HALF, NEAR_HALF),
         READINGS,
@@ -107,6 +137,9 @@ FOREIGN_PRIORS = [
     ("beta-binomial", "a", dist.Uniform(0.2, 6.0)),
     ("von-mises", "coupling", dist.HalfNormal(3.0)),
     ("regression-normal", "weights", dist.Uniform(1.0, 3.0)),
+    ("glm-softplus", "weights", dist.Uniform(1.0, 3.0)),
+    ("hierarchical", "mean", dist.Uniform(0.5, 1.0)),
+    ("polya", "intercept", dist.Uniform(0.5, 1.0)),
     ("synapses", "weights", dist.Gamma(2.0, 1.0)),
 ]
 
@@ -127,7 +160,9 @@ def test_every_exported_model_has_cases():
     zoo = {cls for cls in exported if isinstance(cls, type) and issubclass(cls, models.Model)} - {models.Model}
     assert zoo == {type(case.model) for case in CASES.values()}
     # Models that share their blocks share that check.
-    assert {cls.blocks for cls in zoo} == {type(CASES[name].model).blocks for name, _, _ in FOREIGN_PRIORS}
+    assert {cls.blocks for cls in zoo} - {inference.Hooks.blocks} == {
+        type(CASES[name].model).blocks for name, _, _ in FOREIGN_PRIORS
+    }
 
 
 @pytest.mark.filterwarnings("ignore:Continuous inference poorly handles circular")  # our own driver does not
@@ -212,6 +247,8 @@ def drift_under_blocks(program, betas, block_beta=lambda beta: beta):
 @every_case
 @pytest.mark.slow
 def test_blocks_keep_the_tempered_posterior(case):
+    if not inference.plan_sweep(bound(case), inference.NutsOptions()).exact:
+        pytest.skip("It has no block.")
     assert max(drift_under_blocks(bound(case), [1.0, 0.4, 0.0])) < 4.5  # about 200 z-scores in all
 
 
@@ -262,6 +299,21 @@ def check_direct_steps(steps):
             assert inference.climb(steps, moved, relaxation, max_iter=1).objective[0] < end.objective[-1]
 
 
+def check_approximate_evidence(steps):
+    """Laplace's approximation, or a bound, is near the mean likelihood over the hidden sites. A climb raises it."""
+    program, start = steps.program, {name: value for name, value in steps.guess().items() if name in steps.sites}
+    end = inference.climb(steps, start)
+    assert end.objective[-1] > end.objective[0]
+
+    @jax.jit
+    @jax.vmap
+    def likelihood(key):
+        draw = draw_prior(key, program, end.params)
+        return jnp.exp(program.log_density(draw) - program.log_density(draw, 0.0))
+
+    assert abs(end.log_likelihood - np.log(likelihood(jax.random.split(jax.random.key(1), 20_000)).mean())) < 0.06
+
+
 def check_carried_slopes(program):
     """Monte Carlo EM lets hidden sites follow the parameters. That must not change the mean slope of the density."""
     names = [name for name in program.names("latent") if not program.site(name).hidden]
@@ -293,6 +345,9 @@ def test_em_climbs_the_programs_own_density(case):
         check_carried_slopes(program)
         return
     steps = program.hooks.em_steps(program, True)
+    if isinstance(steps, IntegratedSteps):
+        check_approximate_evidence(steps)
+        return
     if steps.direct:
         check_direct_steps(steps)
         return

@@ -13,11 +13,15 @@ array([-3.,  3.])
 
 import importlib.metadata
 
-from . import datasets, inference, io, models
+from . import datasets, design, inference, io, models
+from .binning import bin_spikes
+from .cables import voltages
 from .diagnostics import summary
+from .goodness import polya_test
 from .inference.runtime import NeuropyroWarning
 from .models import distributions
 from .plotting import plot
+from .prediction import bits_per_spike, filters, predict, true_times
 from .rates import smooth_rate
 from .results import Fit
 from .smoothing import Smoothed, smooth
@@ -26,7 +30,6 @@ from .storage import load, save
 from .tempering import ladder_summary
 from .trains import correlograms, interval_histograms, time_rescaling
 from .verbs import fit, sample, simulate
-from .voltages import voltages
 from .weighing import Evidence, evidence
 
 __version__ = importlib.metadata.version("neuropyro")
@@ -37,10 +40,14 @@ __all__ = [
     "NeuropyroWarning",
     "Smoothed",
     "Sorting",
+    "bin_spikes",
+    "bits_per_spike",
     "correlograms",
     "datasets",
+    "design",
     "distributions",
     "evidence",
+    "filters",
     "fit",
     "inference",
     "interval_histograms",
@@ -49,6 +56,8 @@ __all__ = [
     "load",
     "models",
     "plot",
+    "polya_test",
+    "predict",
     "sample",
     "save",
     "simulate",
@@ -58,5 +67,6 @@ __all__ = [
     "sort_waveforms",
     "summary",
     "time_rescaling",
+    "true_times",
     "voltages",
 ]

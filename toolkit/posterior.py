@@ -22,10 +22,10 @@ from .tempering import STAT_AXES
 _SAMPLE_DIMS = ("chain", "draw")
 
 
-def axis_names(model: Any, program: Program | None = None) -> dict[str, tuple[str | None, ...]]:
+def axis_names(model: Any, data: Values, program: Program | None = None) -> dict[str, tuple[str | None, ...]]:
     """The axes of each site: as the model declares them, or else after the plates around it."""
     plates = {site.name: site.plates for site in program.sites} if program else {}
-    return plates | dict(model.dims if isinstance(model, Model) else {})
+    return plates | dict(model.axes(data) if isinstance(model, Model) else {})
 
 
 def variable_name(site: str) -> str:
@@ -60,7 +60,7 @@ def provenance(model: Any) -> dict[str, Any]:
 
 def to_container(model: Any, program: Program, draws: Draws, settings: Mapping[str, Any]) -> Any:
     """ArviZ's container. `settings` become attributes of the posterior, mappings as JSON."""
-    dims = axis_names(model, program)
+    dims = axis_names(model, program.data, program)
     posterior = dataset(draws.posterior, dims, _SAMPLE_DIMS)
     for site in program.sites:
         if site.circular and site.kind == "latent":
@@ -93,7 +93,7 @@ def model_and_data(result: Any) -> tuple[Model | None, Values]:
 
 def pooled_draws(result: Any) -> Values:
     """The draws of each site with the chains end to end, as (draw, ...)."""
-    return {str(name): d.values.reshape(-1, *d.shape[2:]) for name, d in to_groups(result)["posterior"].items()}
+    return {str(name): d.values.reshape(d.shape[0] * d.shape[1], *d.shape[2:]) for name, d in to_groups(result)["posterior"].items()}
 
 
 def posterior_means(result: Any) -> Values:

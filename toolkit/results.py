@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .checks import bind, name_of
+from .checks import bind, name_of, prepare
+from .containers import is_posterior
 from .inference.estimate import steps_for
 from .inference.information import information
 from .inference.runtime import Values, float64
+from .posterior import model_and_data, pooled_draws
 
 
 class StandardErrors(dict[str, np.ndarray]):
@@ -70,7 +72,7 @@ class Fit:
             model: Callable[..., Any] | None = self.model
             if model is None:
                 raise ValueError("This fit was saved without its function, and had no standard errors then.")
-            steps = steps_for(bind(model, self.data), self.method == "map")
+            steps = steps_for(bind(*prepare(model, self.data)), self.method == "map")
             self._errors = StandardErrors(*information(steps, self.params))
         return self._errors
 
@@ -80,3 +82,12 @@ class Fit:
             f"Fit of {name_of(self.model) if self.model else 'a function'} by {self.method.upper()}: {self.reason} "
             f"after {len(self.objective)} iterations, log likelihood {self.log_likelihood:.2f}\n  params: {shapes}"
         )
+
+
+def contents(result: Any) -> tuple[Any, Values, Values]:
+    """The model, data and draws (draw, ...) of a posterior, or of a `Fit` as if it were one draw."""
+    if isinstance(result, Fit):
+        return result.model, result.data, {n: np.asarray(v)[None] for n, v in (result.latents | result.params).items()}
+    if not is_posterior(result):
+        raise TypeError(f"result must be a posterior or a Fit, but is a {type(result).__name__}.")
+    return *model_and_data(result), pooled_draws(result)

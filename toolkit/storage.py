@@ -100,8 +100,8 @@ def load(path: str | os.PathLike[str]) -> Any:
     return readers[kind](groups)
 
 
-def _by_site(arrays: Values, model: Any) -> xr.Dataset:
-    group = dataset(arrays, axis_names(model))
+def _by_site(arrays: Values, result: Fit | Smoothed) -> xr.Dataset:
+    group = dataset(arrays, axis_names(result.model, result.data))
     for name in arrays:
         group[variable_name(name)].attrs["site"] = name
     return group
@@ -126,7 +126,7 @@ def _fit_groups(fit: Fit) -> Groups:
     if errors is not None:
         parts |= {"stderr": errors, "missing_information": errors.missing_information}
         summary.attrs["worst_missing_information"] = errors.worst_missing_information
-    return {"fit": summary} | {name: _by_site(arrays, fit.model) for name, arrays in parts.items()}
+    return {"fit": summary} | {name: _by_site(arrays, fit) for name, arrays in parts.items()}
 
 
 def _is_numeric(value: Any) -> bool:
@@ -161,7 +161,7 @@ def _smoothed_groups(smoothed: Smoothed) -> Groups:
     state = dataset(arrays, dict.fromkeys(arrays, axes))
     state.attrs = provenance(smoothed.model) | {"log_evidence": smoothed.log_evidence}
     state.attrs["search"] = json.dumps(smoothed.search.to_dict("list"))
-    return {"smoothed": state, "data": _by_site(smoothed.data, smoothed.model)}
+    return {"smoothed": state, "data": _by_site(smoothed.data, smoothed)}
 
 
 def _read_smoothed(groups: Groups) -> Smoothed:

@@ -1,5 +1,6 @@
 """Summaries of sorted spike trains that carry the uncertainty of the labels."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from .models.fields import check_count, check_number, real_array
 from .models.sorting import timing
 from .models.sorting.renewal import views
 from .posterior import model_and_data, pooled_draws
+from .prediction import rescaled_intervals
+from .results import contents
 
 
 def interval_histograms(posterior: Any, bins: Any = 40, *, probability: float = 0.95) -> xr.Dataset:
@@ -52,14 +55,24 @@ def correlograms(posterior: Any, *, window: float = 0.05, dt: float = 0.001, pro
     return _banded(counts, ("unit", "other_unit", "lag"), edges, probability)
 
 
-def time_rescaling(posterior: Any) -> pd.DataFrame:
+def time_rescaling(posterior: Any, data: Mapping[str, Any] | None = None, *, seed: int = 0) -> pd.DataFrame:
     """Whether each unit's intervals follow its fitted law (Brown et al. 2002), as a table by unit.
 
-    Each draw's intervals are put through that draw's distribution function, and should then be uniform and
-    independent. `statistic` and `pvalue` are the Kolmogorov-Smirnov test, at the median draw. The p-value is too
-    large by a little, since the law was fitted to the same intervals. `serial_correlation` should lie within
-    about 2 / √`n_intervals` of zero. A unit with no interval has NaN.
+    The intervals are put through their distribution function, and should then be uniform and independent.
+    `statistic` and `pvalue` are the Kolmogorov-Smirnov test. The p-value is too large by a little if the law was
+    fitted to the same intervals. `serial_correlation` should lie within about 2 / √`n_intervals` of zero. A unit
+    with no interval has NaN.
+
+    Args:
+        posterior: Of a `RenewalSorter`, which is tested at its median draw. Or a GLM's posterior or `Fit`, which is
+            tested at its mean rate.
+        data: For a GLM, held-out data to test instead of its own.
+        seed: For a GLM, it places each spike within its bin.
     """
+    if not hasattr(posterior, "templates") and (
+        data is not None or not isinstance(contents(posterior)[0], RenewalSorter)
+    ):
+        return rescaled_intervals(posterior, data, seed)
     check = views.rescaling(_draws(posterior))
     columns = ("n_intervals", "statistic", "pvalue", "serial_correlation")
     return pd.DataFrame({name: getattr(check, name) for name in columns}).rename_axis("unit")

@@ -13,10 +13,11 @@ from tqdm.auto import tqdm
 from .checks import bind, check_site_values, prepare, unsized, warn_of_doubts
 from .diagnostics import warn_if_doubtful
 from .inference import NutsOptions, Program, Stop, estimate, plan_sweep, run_chains
+from .inference.curvature import MAX_WHITENED
 from .inference.estimate import latents
 from .inference.exchange import with_ladder
 from .inference.ladder import check_tempering
-from .inference.mcmc import draw_layout, race
+from .inference.mcmc import draw_layout, race, suited
 from .inference.monte_carlo import monte_carlo_em, needs_sampling
 from .inference.predictive import draw_sites
 from .inference.runtime import NeuropyroWarning, Values, float64, to_numpy
@@ -102,7 +103,17 @@ def sample(
         raise ValueError("The model has no latent site to sample. Give at least one field a prior.")
     if init is not None:
         start = check_site_values("init", init, program)
+    program = suited(program)
     plan = plan_sweep(program, options, use_blocks=kernel == "auto")
+    size = sum(int(np.prod(program.site(name).shape)) for name in plan.nuts)
+    if (
+        program.hooks.preconditioned
+        and kernel == "auto"
+        and ladder is None
+        and init is None
+        and 0 < size <= MAX_WHITENED
+    ):
+        plan = plan._replace(options=options._replace(dense_mass=True, preconditioned=True))
     if ladder is not None:
         plan = with_ladder(plan, program, ladder, warmup)
     if start is None and not plan.independent:
@@ -289,4 +300,5 @@ def _checked_sizes(sizes: Any, model: Any) -> list[int]:
 def _mode(program: Program, seed: int, progress: bool) -> tuple[Program, Values]:
     """A rough mode, as a start for chains, and the program with its size filled in."""
     steps, end, _ = estimate(program, seed=seed, max_iter=200, tol=1e-7, progress=progress)
-    return steps.program, end.params
+    hidden = latents(steps, end.params) if any(site.hidden for site in program.sites) else {}
+    return steps.program, end.params | {name: hidden[name] for name in hidden if name in program.names("latent", False)}

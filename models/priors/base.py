@@ -13,7 +13,7 @@ from numpyro.distributions import constraints
 
 from ...inference import Quadratic
 from ...inference.runtime import Values, is_traced
-from ...inference.scalars import redraw_scalar
+from ...inference.scalars import nudge, redraw_scalar
 from ..fields import StructuredPrior, check_field, describe, is_prior, shape_of
 from ..frozen import Frozen
 
@@ -70,6 +70,40 @@ class WeightPrior(Frozen, StructuredPrior):
     def carried(self, parts: Values, form: Quadratic) -> tuple[Values, Any]:
         """As `Hooks.carried`, for hyperparameters that `parts` has moved from this prior's own."""
         return parts, 0.0
+
+    @property
+    def is_normal(self) -> bool:
+        """Whether weights = basis (sd · units) for standard normal units, given the `scales`. The next methods need that."""
+        return True
+
+    @property
+    def scales(self) -> tuple[str, ...]:
+        """The parts that set `sd`, and that `propose` moves."""
+        return self.movable
+
+    def sd(self, parts: Values) -> Array:
+        """Shaped as the weights."""
+        raise NotImplementedError
+
+    def basis(self, size: int) -> np.ndarray:
+        """An orthogonal matrix, for the last axis."""
+        return np.eye(size)
+
+    def units(self, parts: Values) -> Array:
+        """Shaped as the weights."""
+        return parts["unit"]
+
+    def with_units(self, parts: Values, units: Array) -> Values:
+        """The parts, with other units."""
+        return parts | {"unit": units}
+
+    def propose(self, key: Array, scales: Values) -> tuple[Values, Array]:
+        """A random change of the `scales`, with the log of its Metropolis-Hastings ratio under the prior."""
+        return nudge(key, {part: getattr(self, part) for part in self.movable}, scales)
+
+    def n_proposals(self, shape: tuple[int, ...]) -> int:
+        """How many of those it takes to forget where the scales were."""
+        return 12 * len(self.movable)
 
     def sample(self, name: str, shape: tuple[int, ...]) -> Array:
         shape = (shape,) if isinstance(shape, int) else tuple(shape)

@@ -16,6 +16,9 @@ from ..fields import is_family, is_prior, unwrapped
 from .base import Noise, WeightPrior
 from .scale_moves import draw_normal
 
+WEIGHT_SITES = ("", "_local", "_unit", "_slab", "_included", "_included_probability")
+"""The endings of the sites that have the shape of the weights."""
+
 
 class Weights(NamedTuple):
     """A field of weights, whatever its prior."""

@@ -6,21 +6,18 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions import constraints
 
 from ...inference import Program, Quadratic, Steps
-from ...inference.runtime import Values, is_traced
+from ...inference.runtime import Values
 from ...inference.steps import ModeSteps
 from ..base import Model
 from ..fields import check_field, is_prior, shape_of
 from ..panels import Panel
 from ..priors.base import WeightPrior
 from ..priors.blocks import Weights
-
-WEIGHT_SITES = ("", "_local", "_unit", "_slab", "_included", "_included_probability")
-"""The endings of the sites that have the shape of the weights."""
+from ..priors.starts import start_sites
 
 
 class WeightedModel(Model):
@@ -72,20 +69,8 @@ class WeightedModel(Model):
         """Few or small weights and much noise. A dense random start can take long to thin out."""
         guess, (_, field, shape) = self.guess(data), self.weights_field(data)
         size = guess.pop("size")
-        priors = {name: getattr(self, name) for name in guess}
-        if isinstance(field, WeightPrior):
-            start = field.start(shape, size)
-            priors |= {f"weights_{part}": getattr(field, part) for part in field.free}
-            guess |= {f"weights_{part}": value for part, value in start.items()}
-            hidden = {name: guess[name] for name in field.hidden_sites("weights")}
-        elif not is_prior(field):
-            hidden = {}
-        elif isinstance(field, dist.Distribution) and _holds(field, 0.0):
-            hidden = {"weights": np.zeros(shape)}
-        else:
-            return []
-        usable = {name: prior for name, prior in priors.items() if is_prior(prior) and _holds(prior, guess[name])}
-        return [hidden | {name: np.full(shape_of(prior), guess[name]) for name, prior in usable.items()}]
+        fields = {name: getattr(self, name) for name in guess} | {"weights": field}
+        return [start_sites(fields, guess | {"weights": 0.0}, {"weights": shape}, size)]
 
     def em_steps(self, program: Program, use_prior: bool) -> Steps:
         """For fixed weights or a plain prior. Under a structured one, `fit` uses Monte Carlo EM."""
@@ -109,24 +94,6 @@ class WeightedModel(Model):
             return values, 0.0
         parts, log_jacobian = field.carried(field.parts("weights", values), self.quadratic(values, data))
         return values | field.sites("weights", parts), log_jacobian
-
-
-def _holds(prior: dist.Distribution, value: float) -> bool:
-    """Whether a number is inside a prior's support. A site with no start gets one that is."""
-    support = prior.support
-    while isinstance(support, constraints.independent):
-        support = support.base_constraint
-    low, high = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
-    return not support.event_dim and bool(np.all(np.asarray(low) < value) and np.all(value < np.asarray(high)))
-
-
-def require_values(*arrays: Any) -> None:
-    """Refuse to scale a default prior by arrays that are being traced."""
-    if is_traced(arrays):
-        raise ValueError(
-            "The default priors take their scale from the data, which are abstract here. Give every field, or call "
-            "model.resolve(data) first."
-        )
 
 
 def scale_of(values: Any) -> float:

@@ -18,9 +18,10 @@ from ...inference.runtime import Values, is_traced
 from ..fields import Field, StructuredPrior, check_field, is_prior, observe, shape_of, site
 from ..panels import Panel
 from ..priors.base import WeightPrior
+from ..priors.blocks import WEIGHT_SITES
 from ..priors.spike_and_slab import SpikeAndSlab
 from . import checks, views
-from .base import WEIGHT_SITES, WeightedModel
+from .base import WeightedModel
 from .noise_moves import redraw_noises
 from .readings import Cable, CableReadings
 
@@ -105,7 +106,7 @@ class SynapseModel(WeightedModel):
         return shape_of(self.dynamics)[0], np.shape(data["inputs"])[1]
 
     def guess(self, data: Values) -> Values:
-        return checks.typical_sizes(self.dynamics, data)
+        return checks.typical_sizes(self.dynamics, self.noise, data)
 
     def staged(self, data: Values) -> Self:
         if self._known.modes is None or any(is_prior(getattr(self, name)) for name in _NOISES):

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from ...inference.runtime import Values, is_traced, require_memory
-from ..fields import StructuredPrior, first_position, is_prior, real_array, shape_of
-from .base import require_values, scale_of
+from ..fields import StructuredPrior, first_position, is_prior, real_array, require_values, shape_of
+from .base import scale_of
 
 _PROBE_STEPS = 2000
 
@@ -73,15 +73,20 @@ def check_data(data: Values, size: int) -> Values:
     return {"inputs": inputs, "compartments": compartments.astype(int), "voltage": voltage}
 
 
-def typical_sizes(dynamics: Any, data: Values) -> Values:
-    """The weight, process noise and reading noise, each of which alone would give readings of the observed rms."""
-    require_values(data, None if is_prior(dynamics) else dynamics)
+def typical_sizes(dynamics: Any, noise: Any, data: Values) -> Values:
+    """The weight, process noise and reading noise, each of which alone would give readings of the observed rms.
+
+    For the weight, a `noise` that is fixed is taken out of that first, as far as so many readings can tell.
+    """
+    require_values(data, *(field for field in (dynamics, noise) if not is_prior(field)))
     voltage = np.full((), np.nan) if data.get("voltage") is None else np.asarray(data["voltage"], float)
     if np.isnan(voltage).all():
         return dict.fromkeys(("size", "process_noise", "noise"), 1.0)
     level = scale_of(voltage[~np.isnan(voltage)])
+    known = 0.0 if noise is None or is_prior(noise) else float(noise)
+    signal = np.sqrt(max(level**2 - known**2, known**2 * np.sqrt(2 / np.sum(~np.isnan(voltage)))))
     if is_prior(dynamics):
-        return {"size": level / scale_of(data["inputs"]), "process_noise": level, "noise": level}
+        return {"size": signal / scale_of(data["inputs"]), "process_noise": level, "noise": level}
     # Weights of random sign have the mean square response of single weights, at the cost of one simulation.
     rng, dynamics, inputs = np.random.default_rng(0), np.asarray(dynamics), np.asarray(data["inputs"], float)
     onset = int(np.argmax(inputs.any(axis=1)))
@@ -94,5 +99,5 @@ def typical_sizes(dynamics: Any, data: Values) -> Values:
         state = dynamics @ state + np.column_stack([signs @ now, rng.normal(size=len(state))])
         squares.append(np.mean(state**2, axis=0))
     driven, noisy = np.sqrt(np.mean(squares, axis=0))[:-1], np.sqrt(np.mean(squares, axis=0))[-1]
-    size = level / scale_of(driven) * np.sqrt(signs[:, 0].size)
+    size = signal / scale_of(driven) * np.sqrt(signs[:, 0].size)
     return {"size": float(size), "process_noise": float(level / noisy), "noise": level}

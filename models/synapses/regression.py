@@ -23,14 +23,16 @@ from ..fields import (
     is_prior,
     observe,
     real_array,
+    require_values,
     site,
     unwrapped,
 )
 from ..panels import Panel
 from ..priors.base import Noise, WeightPrior
+from ..priors.blocks import WEIGHT_SITES
 from ..priors.shrinkage import Horseshoe
 from . import views
-from .base import WEIGHT_SITES, WeightedModel, require_values, scale_of
+from .base import WeightedModel, scale_of
 from .rows import Rows
 
 

@@ -1,6 +1,7 @@
 """Readers of users' files."""
 
 from .recordings import read_recording
+from .spikes import read_spikes
 from .swc import read_swc
 
-__all__ = ["read_recording", "read_swc"]
+__all__ = ["read_recording", "read_spikes", "read_swc"]

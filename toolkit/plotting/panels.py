@@ -205,3 +205,12 @@ def _branches(panel: kinds.Branches, axes: Axes) -> None:
     axes.figure.colorbar(lines, ax=axes, label=panel.quantity, shrink=0.8)
     if not panel.xlabel:
         axes.set_axis_off()
+
+
+@_draw.register
+def _image(panel: kinds.Image, axes: Axes) -> None:
+    limit = float(np.nanquantile(np.abs(panel.values), 0.995)) or 1.0
+    image = axes.imshow(panel.values, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto", interpolation="nearest")
+    axes.figure.colorbar(image, ax=axes, label=panel.quantity, shrink=0.8)
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))

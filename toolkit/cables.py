@@ -6,12 +6,11 @@ import jax
 import numpy as np
 import xarray as xr
 
-from .containers import is_posterior
 from .inference.runtime import Values, compiled, float64, require_memory, widen
 from .models import SynapseModel
 from .models.fields import check_count, is_prior
-from .posterior import dataset, model_and_data, pooled_draws
-from .results import Fit
+from .posterior import dataset
+from .results import contents
 
 _BATCH = 20
 
@@ -26,13 +25,7 @@ def voltages(result: Any, *, draws: int = 200, keep: bool = False, seed: int = 0
     """
     check_count("draws", draws, 2)
     check_count("seed", seed, 0)
-    if isinstance(result, Fit):
-        model, data = result.model, result.data
-        pooled = {name: np.asarray(value)[None] for name, value in (result.latents | result.params).items()}
-    elif is_posterior(result):
-        (model, data), pooled = model_and_data(result), pooled_draws(result)
-    else:
-        raise TypeError(f"voltages takes a posterior or a Fit, but got a {type(result).__name__}.")
+    model, data, pooled = contents(result)
     if not isinstance(model, SynapseModel):
         raise TypeError(f"voltages needs a result of SynapseModel, but this one is of {type(model).__name__}.")
     data = model.check(data)

@@ -1,0 +1,140 @@
+"""What the models of binned spikes share: what `predict` and the drivers ask of them."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
+from jax import Array
+
+from ...inference import Relaxation, Steps
+from ...inference.runtime import Values, compiled, to_numpy
+from ...inference.steps import ModeSteps
+from ..base import Model
+from ..fields import StructuredPrior, is_prior
+from ..panels import Panel
+from . import views
+
+_DRAWS = 400  # from which a fit's bands are drawn
+
+
+class RateModel(Model):
+    """Counts in bins of `dt` seconds that are Poisson, given a rate."""
+
+    dt: float
+
+    shared_noise: ClassVar[bool] = False
+    """Whether each new bin or trial has a random input of its own, which `rates` draws."""
+
+    def rates(self, key: Array, values: Values, data: Values) -> Array:
+        """In hertz, shaped as the counts of `data`, at one draw of the sites."""
+        raise NotImplementedError
+
+    def for_prediction(self) -> RateModel:
+        """The model of counts whose `rates` predict."""
+        return self
+
+    def new_data(self, own: Values, data: Any) -> Values:
+        """`data` for a prediction, with any counts that it leaves out as NaN, if they suit the `own` that were fitted."""
+        if data is None:
+            return own
+        if not isinstance(data, Mapping):
+            raise TypeError(f"data must be a mapping with keys among {list(own)}, but is a {type(data).__name__}.")
+        if "design" not in own or "design" not in data:
+            return dict(data)
+        filled = {"counts": np.full((*np.shape(data["design"])[:1], *own["counts"].shape[1:]), np.nan)} | dict(data)
+        for name in ("design", "counts"):
+            if np.shape(filled[name])[1:] != own[name].shape[1:]:
+                raise ValueError(
+                    f"{name} has shape {np.shape(filled[name])}, but was {own[name].shape} in the fit. Only its length may differ."
+                )
+        return filled
+
+    def guess(self, data: Values) -> Values:
+        """A start for the sites."""
+        raise NotImplementedError
+
+    def log_evidence(self, params: Values, data: Values, beta: Any) -> Array:
+        """For `IntegratedSteps`: log p(counts | params)^β, with the hidden sites integrated out approximately."""
+        raise NotImplementedError
+
+    def hidden_means(self, params: Values, data: Values) -> Values:
+        """For `IntegratedSteps`: the posterior means of what is hidden."""
+        raise NotImplementedError
+
+    def weight_covariance(self, point: Values, data: Values) -> Array | None:
+        """(..., P, P) at a fit, by the Laplace approximation. None where that would mislead."""
+        return None
+
+    def value(self, name: str, values: Values) -> Any:
+        """A field as it is fixed, or else its site's value."""
+        field = getattr(self, name)
+        return values[name] if is_prior(field) or isinstance(field, StructuredPrior) else field
+
+    def draws_around(self, point: Values, data: Values) -> Values:
+        """A fit as draws (draw, ...): many of the weights if they have a covariance, and one of all else."""
+        draws = {name: np.asarray(value)[None] for name, value in point.items()}
+        if "weights" not in point or (cov := _weight_covariance(self, point, data)) is None:
+            return draws
+        values, vectors = np.linalg.eigh(np.asarray(cov))
+        normal = np.random.default_rng(0).normal(size=(_DRAWS // 2, *values.shape)) * np.sqrt(np.maximum(values, 0))
+        offsets = np.einsum("...ij,d...j->d...i", vectors, normal)
+        return draws | {"weights": point["weights"] + np.concatenate([offsets, -offsets])}
+
+    def panels(self, params: Values, data: Values) -> list[Panel]:
+        return self.posterior_panels(self.draws_around(params, data), data) or []
+
+    def posterior_panels(self, draws: Values, data: Values) -> list[Panel]:
+        return views.filter_panels(draws)
+
+
+@compiled()
+def _weight_covariance(model: RateModel, point: Values, data: Values) -> Array | None:
+    return model.weight_covariance(point, data)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class WhitenedSteps(ModeSteps):
+    """The joint mode, from the model's guess, by L-BFGS in the variables that make its curvature there round."""
+
+    whitened: ClassVar = True
+
+    def guess(self) -> Values:
+        model, data = jax.device_get((self.program.function, self.program.data))
+        return model.guess(data)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class IntegratedSteps(Steps):
+    """The sites that are not hidden climb the model's own approximation of their evidence."""
+
+    @property
+    def sites(self) -> tuple[str, ...]:
+        return tuple(site.name for site in self.program.sites if site.kind == "latent" and not site.hidden)
+
+    @property
+    def direct(self) -> bool:
+        return True
+
+    def guess(self) -> Values:
+        model, data = jax.device_get((self.program.function, self.program.data))
+        return model.guess(data)
+
+    def expect(self, params: Values, relaxation: Relaxation) -> tuple[Any, Array]:
+        return None, self.program.function.log_evidence(params, self.program.data, relaxation.likelihood)
+
+    def expected_log_likelihood(self, params: Values, stats: Any) -> Array:
+        raise NotImplementedError  # so the missing information is not known
+
+    def latents(self, params: Values) -> Values:
+        return to_numpy(_hidden_means(self.program.function, params, self.program.data))
+
+
+@compiled()
+def _hidden_means(model: RateModel, params: Values, data: Values) -> Values:
+    return model.hidden_means(params, data)

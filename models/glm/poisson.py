@@ -1,0 +1,172 @@
+"""The Poisson GLM, for one neuron or for many that share a design."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from numpyro.distributions import constraints
+
+from ...inference import Block, Program, Steps
+from ...inference.runtime import Values
+from ...inference.steps import static
+from ..fields import Field, StructuredPrior, check_choice, check_field, observe, site
+from ..priors.base import WeightPrior
+from ..priors.blocks import WEIGHT_SITES
+from ..priors.smooth import Smoothness
+from ..priors.starts import start_sites
+from . import checks, kernels
+from .base import IntegratedSteps, RateModel, WhitenedSteps
+from .coefficients import Coefficients
+from .counts import LINKS, Counts, LogPoisson, log_factorials, log_rate_of, rate_of
+
+
+class PoissonGLM(RateModel):
+    """counts[t] ~ Poisson(dt · link(intercept + design[t] · weights)), with the rate in hertz.
+
+    The data are `design` (T, P) and `counts` (T). With `counts` (T, M), each of M neurons has its own intercept
+    and weights (M, P), and one call fits them all as it would one at a time.
+
+    Attributes:
+        dt: The width of a bin, in seconds.
+        weights: Any distribution, `Smoothness()`, or a sparse prior.
+        intercept: With the exponential link, the log rate at zero covariates.
+        link: "exp" or "softplus".
+
+    A Newton step costs O(TP²), and a draw O(TP).
+
+    >>> import neuropyro
+    >>> data = {"design": [[0.0], [0.0], [1.0], [1.0]], "counts": [1, 3, 7, 9]}
+    >>> fit = neuropyro.fit(PoissonGLM(dt=0.5), data, method="ml", progress=False)
+    >>> np.exp([fit.params["intercept"], *fit.params["weights"]]).round(6)
+    array([4., 4.])
+    """
+
+    weights: Field | StructuredPrior = None
+    intercept: Field = None
+    link: str = static(default="exp")
+
+    equations: ClassVar[tuple[str, ...]] = ("counts[t] ~ Poisson(dt · link(intercept + design[t] · weights))",)
+    defaults: ClassVar = {
+        "weights": "~ Normal(0, five e-folds of the rate for each sd of a covariate)",
+        "intercept": "~ Normal about the mean rate, wide enough for those weights",
+    }
+    _keeps_memo: ClassVar = True
+
+    def __call__(self, design: Any, counts: Any = None) -> None:
+        data = {"design": design, "counts": counts}
+        model, neurons = self.resolve(data), np.shape(counts)[1:]
+        weights = site("weights", model.weights, (*neurons, np.shape(design)[1]))
+        predictor = site("intercept", model.intercept, neurons) + design @ weights.T
+        with numpyro.plate_stack("counts", predictor.shape):
+            log_mean = log_rate_of(self.link, predictor) + jnp.log(self.dt)
+            observe("counts", LogPoisson(log_mean, self._memo and self._memo.log_factorials), counts)
+
+    def axes(self, data: Values) -> dict[str, tuple[str, ...]]:
+        neuron = ("neuron",) * (np.ndim(data.get("counts")) == 2)
+        own = {"design": ("bin", "covariate"), "counts": ("bin", *neuron), "intercept": neuron, "trial": ("bin",)}
+        return own | {f"weights{ending}": (*neuron, "covariate") for ending in WEIGHT_SITES}
+
+    def validate(self) -> None:
+        checks.check_dt(self.dt)
+        check_choice("link", self.link, LINKS)
+
+    def check(self, data: Values) -> Values:
+        design = checks.check_design(data["design"])
+        counts = np.full(len(design), np.nan) if data.get("counts") is None else data["counts"]
+        counts = checks.check_counts(counts, len(design), "bins", "bins, neurons")
+        shape = (*counts.shape[1:], design.shape[1])
+        if isinstance(self.weights, WeightPrior):
+            self.weights.check("weights", shape)
+        else:
+            check_field("weights", self.weights, shape, constraints.real)
+        check_field("intercept", self.intercept, shape[:-1], constraints.real)
+        return {"design": design, "counts": counts}
+
+    def resolve(self, data: Values) -> Self:
+        weights: Any = self.weights
+        if not (weights is None or self.intercept is None or getattr(weights, "has_defaults", False)):
+            return self
+        sizes = checks.measure(data["design"], data.get("counts"), self.dt, self.link)
+        wide = (5.0 if sizes.observed else 1.0) * sizes.gain
+        if weights is None:
+            weights = dist.Normal(0.0, wide[..., None] / sizes.spread)
+        elif isinstance(weights, WeightPrior):
+            weights = weights.resolve((*sizes.gain.shape, len(sizes.spread)), sizes.weight)
+        default = dist.Normal(sizes.intercept, wide * np.hypot(1, sizes.offset))
+        return self._with(weights=weights, intercept=default if self.intercept is None else self.intercept)
+
+    def coefficients(self, data: Values) -> Coefficients:
+        """The intercepts and weights, as the kernels see them."""
+        return Coefficients(self.intercept, self.weights, (*np.shape(data["counts"])[1:], np.shape(data["design"])[1]))
+
+    def likelihood(self, counts: Array, values: Values, data: Values, beta: Any = 1.0) -> Any:
+        """Of one neuron's linear predictor."""
+        return Counts(counts, self.dt, self.link, beta)
+
+    def rates(self, key: Array, values: Values, data: Values) -> Array:
+        weights = jnp.broadcast_to(self.value("weights", values), self.coefficients(data).shape)
+        return rate_of(self.link, self.value("intercept", values) + data["design"] @ weights.T)
+
+    def guess(self, data: Values) -> Values:
+        intercept = checks.predictor_of(self.link, checks.mean_rates(data["counts"], self.dt))
+        shape, structured = self.coefficients(data).shape, isinstance(self.weights, WeightPrior)
+        size = checks.measure(data["design"], data["counts"], self.dt, self.link).weight if structured else 1.0
+        fields = {"weights": self.weights, "intercept": self.intercept}
+        return start_sites(
+            fields, {"weights": 0.0, "intercept": intercept}, {"weights": shape, "intercept": shape[:-1]}, size
+        )
+
+    @property
+    def starts_at_mode(self) -> bool:  # type: ignore[override]
+        return not isinstance(self.weights, WeightPrior)
+
+    @property
+    def preconditioned(self) -> bool:  # type: ignore[override]
+        return self.starts_at_mode
+
+    def starts(self, data: Values, seed: int) -> list[Values]:
+        return [] if self.starts_at_mode else [self.guess(data)]
+
+    def suited(self, data: Values) -> Self:
+        return self._with(_derived=None if checks.is_near_gaussian(data["design"], data["counts"]) else "skewed")
+
+    def staged(self, data: Values) -> Self:
+        if self._memo is not None:
+            return self
+        surrogates = kernels.surrogates(self, data) if self._has_block(data) else None
+        return self._with(_memo=kernels.Memo(log_factorials(data["counts"]), surrogates))
+
+    def blocks(self, data: Values, beta: Any) -> list[Block]:
+        return [kernels.block(self, data, self.staged(data)._memo.surrogates, beta)] if self._has_block(data) else []
+
+    def em_steps(self, program: Program, use_prior: bool) -> Steps | None:
+        if isinstance(self.weights, WeightPrior):
+            return IntegratedSteps(program, use_prior) if isinstance(self.weights, Smoothness) else None
+        return (kernels.NewtonSteps if self.coefficients(program.data).is_normal else WhitenedSteps)(program, use_prior)
+
+    def log_evidence(self, params: Values, data: Values, beta: Any) -> Array:
+        return kernels.integrate_weights(self, params, data, beta)[0]
+
+    def hidden_means(self, params: Values, data: Values) -> Values:
+        return {"weights": kernels.integrate_weights(self, params, data, 1.0)[1]}
+
+    def weight_covariance(self, point: Values, data: Values) -> Array | None:
+        if isinstance(self.weights, WeightPrior) and not isinstance(self.weights, Smoothness):
+            return None
+        return kernels.covariances(self, point, data)[..., 1:, 1:]
+
+    def carried(self, values: Values, data: Values) -> tuple[Values, Any]:
+        if not isinstance(self.weights, WeightPrior) or not self._memo or self._memo.surrogates is None:
+            return values, 0.0
+        form = kernels.diagonal_form(self._memo.surrogates)
+        parts, log_jacobian = self.weights.carried(self.weights.parts("weights", values), form)
+        return values | self.weights.sites("weights", parts), log_jacobian
+
+    def _has_block(self, data: Values) -> bool:
+        coefficients = self.coefficients(data)
+        return self._derived != "skewed" and coefficients.is_normal and bool(coefficients.sites)

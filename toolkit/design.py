@@ -1,0 +1,138 @@
+"""The columns of a GLM's design: lagged stimuli, spike history, and smooth bases. No column reaches across trials.
+
+>>> lagged([1.0, 2.0, 3.0, 4.0], 2, trial=[0, 0, 1, 1])
+array([[1., 0.],
+       [2., 1.],
+       [3., 0.],
+       [4., 3.]])
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import BSpline
+
+from .inference.runtime import require_memory
+from .models.fields import check_count, check_number, first_position, real_array
+
+__all__ = ["history", "lagged", "raised_cosines", "splines"]
+
+
+def lagged(stimulus: Any, lags: Any, *, trial: Any = None, basis: Any = None) -> np.ndarray:
+    """Columns of `stimulus[t − lag]`, which are zero where that lies outside the trial.
+
+    Args:
+        stimulus: (T), or (T, ...) for several channels. All the columns of one channel come together.
+        lags: A number L, for the lags 0 to L − 1 in bins; or a list of them. A negative lag looks ahead.
+        trial: (T) a label for each bin. A trial ends wherever it changes.
+        basis: (L, B) to get B columns for each channel. The filter is then `basis @ weights`.
+    """
+    stimulus = real_array("stimulus", stimulus)
+    if not stimulus.ndim or not stimulus.size:
+        raise ValueError(f"stimulus must have a row for each bin, but has shape {stimulus.shape}.")
+    if not np.isfinite(stimulus).all():
+        raise ValueError(f"stimulus must be finite, but is not at {first_position(~np.isfinite(stimulus))}.")
+    rows, lags, runs = stimulus.reshape(len(stimulus), -1), _lags(lags, 0), _runs(trial, len(stimulus))
+    basis = None if basis is None else real_array("basis", basis)
+    if basis is not None and (basis.ndim != 2 or len(basis) != len(lags)):
+        raise ValueError(f"basis must have a row for each of {len(lags)} lags, but has shape {basis.shape}.")
+    width = len(lags) if basis is None else basis.shape[1]
+    require_memory(
+        16.0 * rows.size * width,
+        f"A design of {len(rows):,} × {rows.shape[1] * width:,}",
+        "Use a basis, or wider bins.",
+    )
+    columns = np.zeros((rows.shape[1], width, len(rows)))
+    for index, lag in enumerate(lags):
+        source = np.arange(len(rows)) - lag
+        inside = (source >= 0) & (source < len(rows)) & (runs.take(source, mode="clip") == runs)
+        shifted = np.where(inside, rows.take(source, axis=0, mode="clip").T, 0.0)
+        if basis is None:
+            columns[:, index] = shifted
+        else:
+            for column in np.flatnonzero(basis[index]):
+                columns[:, column] += basis[index, column] * shifted
+    return np.ascontiguousarray(columns.reshape(-1, len(rows)).T)
+
+
+def history(counts: Any, lags: Any, *, trial: Any = None, basis: Any = None) -> np.ndarray:
+    """As `lagged`, for past spikes: a number L means the lags 1 to L. A missing count is taken as no spike.
+
+    Counts (T, M) give each neuron's columns in turn, for coupling filters.
+    """
+    if (lags := _lags(lags, 1)).min() < 1:
+        raise ValueError(f"lags must be 1 or more, but holds {lags.min()}: a count cannot be predicted from itself.")
+    counts = real_array("counts", counts)
+    return lagged(np.where(np.isnan(counts), 0.0, counts), lags, trial=trial, basis=basis)
+
+
+def raised_cosines(
+    x: Any, size: int, *, low: float | None = None, high: float | None = None, offset: float | None = None
+) -> np.ndarray:
+    """(len(x), size) cosine bumps that sum to 1, with the first peak at `low` and the last at `high`.
+
+    Args:
+        x: Lags, positions or any covariate. A number L means the lags 0 to L − 1.
+        low, high: By default the range of `x`. Give them to get the same basis on new data. It is flat beyond them.
+        offset: If given, the bumps are evenly spaced in log(x − low + offset), and so narrow at first (Pillow et al. 2005).
+    """
+    check_count("size", size, 2)
+    x, low, high = _clipped(x, low, high)
+    if offset is None:
+        place = (x - low) / (high - low)
+    else:
+        place = np.log1p((x - low) / check_number("offset", offset, 0)) / np.log1p((high - low) / offset)
+    return (1 + np.cos(np.pi * np.clip(place[:, None] * (size - 1) - np.arange(size), -1, 1))) / 2
+
+
+def splines(
+    x: Any, size: int, *, low: float | None = None, high: float | None = None, degree: int = 3, periodic: bool = False
+) -> np.ndarray:
+    """(len(x), size) B-splines with even knots, which sum to 1. See `raised_cosines` for `x`, `low` and `high`.
+
+    If `periodic`, as for an angle, `low` and `high` are the same point, and must be given.
+    """
+    check_count("degree", degree, 0)
+    check_count("size", size, degree + 1)
+    if periodic:
+        if low is None or high is None:
+            raise ValueError("A periodic basis needs low and high, such as 0 and 2π.")
+        x = low + (real_array("x", x) - low) % (check_number("high", high, low) - low)
+    x, low, high = _clipped(x, low, high)
+    spans = size if periodic else size - degree
+    knots = np.arange(-degree, spans + degree + 1.0)
+    columns = BSpline.design_matrix(
+        (x - low) / (high - low) * spans, knots if periodic else knots.clip(0, spans), degree
+    ).toarray()
+    columns[:, : columns.shape[1] - size] += columns[:, size:]
+    return columns[:, :size]
+
+
+def _lags(lags: Any, first: int) -> np.ndarray:
+    if np.ndim(lags) == 0:
+        check_count("lags", lags)
+        return first + np.arange(lags)
+    array = real_array("lags", lags)
+    if array.ndim != 1 or not len(array) or np.any(array % 1 != 0):
+        raise ValueError("lags must be a number of bins, or a list of whole numbers of bins. They are not seconds.")
+    return array.astype(int)
+
+
+def _runs(trial: Any, n_bins: int) -> np.ndarray:
+    if trial is None:
+        return np.zeros(n_bins, int)
+    if np.shape(trial) != (n_bins,):
+        raise ValueError(f"trial needs a label for each of {n_bins:,} bins, but has shape {np.shape(trial)}.")
+    labels = np.asarray(trial)
+    return np.r_[0, np.cumsum(labels[1:] != labels[:-1])]
+
+
+def _clipped(x: Any, low: float | None, high: float | None) -> tuple[np.ndarray, float, float]:
+    x = real_array("x", x if np.ndim(x) else _lags(x, 0))
+    if x.ndim != 1 or not len(x) or not np.isfinite(x).all():
+        raise ValueError(
+            f"x must be a list of finite numbers, but has shape {x.shape} and {np.sum(~np.isfinite(x))} that are not."
+        )
+    low = check_number("low", x.min() if low is None else low, -np.inf)
+    high = check_number("high", x.max() if high is None else high, low)
+    return np.clip(x, low, high), low, high
