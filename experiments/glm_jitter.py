@@ -1,5 +1,6 @@
 """Recovering spike-time jitter (Paninski 2009, §7): in simulations, and in a grasshopper's auditory receptor."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -26,33 +27,34 @@ def simulated_row(jitter: float, seed: int, n_bins: int) -> dict[str, float]:
     return {"jitter": jitter, "seed": seed, "found": 1e3 * fit["jitter"], "error": errors[0], "plain error": errors[1]}
 
 
-def grasshopper(number: int, added: float, dt: float = 5e-4) -> dict[str, Any]:
-    """Fit the first 8 s and score the last 2, on the log amplitude through 20 splines over 20 ms."""
+def grasshopper(number: int, added: float, seed: int = 0) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """The first 8 s and the last 2, in 1 ms bins with 20 lags of the log amplitude, after adding jitter."""
     files = neuropyro.datasets.load("grasshopper")
     times = neuropyro.io.read_spikes(files.files[f"grasshopper_spike_times{number}.txt"], rate=1e6)["time"].values
-    times = np.sort(times + added * np.random.default_rng(number).normal(size=len(times)))
-    counts = neuropyro.bin_spikes(times[(times >= 0) & (times < 10)], dt=dt, start=0, stop=10)
+    times = np.sort(times + added * np.random.default_rng(seed).normal(size=len(times)))
+    counts = neuropyro.bin_spikes(times[(times >= 0) & (times < 10)], dt=1e-3, start=0, stop=10)
     stimulus = np.log(files[f"grasshopper_stimulus{number}"][:, 1]).reshape(len(counts), -1).mean(axis=1)
-    basis = neuropyro.design.splines(40, 20)
-    design = neuropyro.design.lagged((stimulus - stimulus.mean()) / stimulus.std(), 40, basis=basis)
-    seen, held_out = ({"design": design[rows], "counts": counts[rows]} for rows in (slice(16_000), slice(16_000, None)))
-    fit, plain = (neuropyro.fit(kind(dt), seen, **QUIET) for kind in (JitteredGLM, PoissonGLM))
-    if added == 1e-3:
-        save_figure(neuropyro.plot(fit), f"grasshopper_{number}")
-    return {
-        "file": number,
-        "added (ms)": 1e3 * added,
-        "jitter (ms)": 1e3 * fit.params["jitter"],
-        "stderr": 1e3 * fit.stderr()["jitter"],
-        "bits, jittered": neuropyro.bits_per_spike(fit, held_out),
-        "bits, plain": neuropyro.bits_per_spike(plain, held_out),
-        "rescaling p": neuropyro.time_rescaling(fit, held_out)["pvalue"][0],
-    }
+    design = neuropyro.design.lagged((stimulus - stimulus.mean()) / stimulus.std(), 20)
+    return {"design": design[:8000], "counts": counts[:8000]}, {"design": design[8000:], "counts": counts[8000:]}
+
+
+def recorded_row(number: int, link: str) -> dict[str, Any]:
+    """Added jitter is found as the excess variance, either afresh or with the filter held at the original's."""
+    seen, held_out = grasshopper(number, 0.0)
+    fit, plain = (neuropyro.fit(kind(1e-3, link=link), seen, **QUIET) for kind in (JitteredGLM, PoissonGLM))
+    save_figure(neuropyro.plot(fit), f"grasshopper_{number}_{link}")
+    row = {"file": number, "link": link, "jitter (ms)": 1e3 * fit.params["jitter"]}
+    row |= {"bits": neuropyro.bits_per_spike(fit, held_out), "plain bits": neuropyro.bits_per_spike(plain, held_out)}
+    models = {"afresh": JitteredGLM(1e-3, link=link), "held": JitteredGLM(1e-3, fit.params["weights"], link=link)}
+    for (name, model), added in itertools.product(models.items(), (1, 2)):
+        found = [
+            neuropyro.fit(model, grasshopper(number, 1e-3 * added, s)[0], **QUIET).params["jitter"] for s in range(3)
+        ]
+        row[f"+{added} ms, {name}"] = 1e3 * np.sqrt(max(np.mean(found) ** 2 - fit.params["jitter"] ** 2, 0))
+    return row
 
 
 def run(quick: bool) -> None:
     seeds, n_bins = (1, 20_000) if quick else (3, 200_000)
     show("Simulations, in bins", [simulated_row(jitter, s, n_bins) for jitter in (0, 2, 3, 4, 5) for s in range(seeds)])
-    rows = [grasshopper(number, added) for number in (1, 2)[: 2 - quick] for added in (0.0, 1e-3, 2e-3)]
-    own = {row["file"]: row["jitter (ms)"] for row in rows if not row["added (ms)"]}
-    show("Grasshopper", [row | {"expected": np.hypot(own[row["file"]], row["added (ms)"])} for row in rows])
+    show("Grasshopper", [recorded_row(number, link) for number in (1, 2)[: 2 - quick] for link in ("exp", "softplus")])

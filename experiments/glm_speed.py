@@ -17,7 +17,7 @@ from scipy import signal
 import neuropyro
 from neuropyro.models import PoissonGLM
 
-from .measure import best_of, isolated, mixing, show, timed
+from .measure import isolated, mixing, show, timed
 
 DT, LAGS = 0.005, 30
 
@@ -56,12 +56,19 @@ def fit_row(name: str, data: dict[str, np.ndarray], best: np.ndarray, errors: np
     first = timed(function)
     runs = [timed(function) for _ in range(7 if first.seconds < 5 else 2)]
     seconds = min(run.seconds - run.compile_seconds for run in runs)
-    return {"fit": name, "seconds": seconds, "compile_s": first.compile_seconds, "miss": np.abs((first.result - best) / errors).max()}
+    return {
+        "fit": name,
+        "seconds": seconds,
+        "compile_s": first.compile_seconds,
+        "miss": np.abs((first.result - best) / errors).max(),
+    }
 
 
 def library(data: dict[str, np.ndarray], draws: int, pointwise: bool) -> dict[str, Any]:
     model = PoissonGLM(DT, dist.Normal(), dist.Normal(0.0, 10.0))
-    run = timed(lambda: neuropyro.sample(model, data, draws=draws, warmup=draws, log_likelihood=pointwise, progress=False))
+    run = timed(
+        lambda: neuropyro.sample(model, data, draws=draws, warmup=draws, log_likelihood=pointwise, progress=False)
+    )
     row = {"sampler": "neuropyro" + ", with the pointwise log likelihood" * pointwise, "compile_s": run.compile_seconds}
     kept = {name: array.values for name, array in run.result["posterior"].items()}
     return row | {"seconds": run.seconds - run.compile_seconds} | mixing(kept)
@@ -79,7 +86,9 @@ def peer(data: dict[str, np.ndarray], draws: int) -> dict[str, Any]:
     kernel = NUTS(program, dense_mass=True, init_strategy=numpyro.infer.init_to_median)
     mcmc = MCMC(kernel, num_warmup=draws, num_samples=draws, num_chains=4, progress_bar=False)
     samples, seconds, compiling = timed(lambda: (mcmc.run(jax.random.key(0)), mcmc.get_samples(group_by_chain=True))[1])
-    return {"sampler": "NUTS", "compile_s": compiling, "seconds": seconds - compiling} | mixing(jax.tree.map(np.asarray, samples))
+    return {"sampler": "NUTS", "compile_s": compiling, "seconds": seconds - compiling} | mixing(
+        jax.tree.map(np.asarray, samples)
+    )
 
 
 def compare_fits(n_bins: int, correlation: float) -> None:

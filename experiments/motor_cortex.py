@@ -1,6 +1,6 @@
 """Sharing a prior among 196 motor cortex units, and the input that they share (Paninski 2009, §8–9).
 
-The covariates are the hand's velocity, position and speed, 100 ms ahead. The last third of the recording is held out.
+The covariates are the hand's velocity, position and speed, 100 ms ahead. Every other trial is held out.
 """
 
 from typing import Any
@@ -23,32 +23,47 @@ def correlations(residuals: np.ndarray) -> np.ndarray:
 
 def run(quick: bool) -> None:
     recording = neuropyro.datasets.load("m1-stevenson")["StevensonV2"]
-    hand = np.column_stack([recording["handVel"][:2].T, recording["handPos"][:2].T, np.hypot(*recording["handVel"][:2])])
+    hand = np.column_stack(
+        [recording["handVel"][:2].T, recording["handPos"][:2].T, np.hypot(*recording["handVel"][:2])]
+    )
     design = neuropyro.design.lagged((hand - hand.mean(axis=0)) / hand.std(axis=0), [-2])
     counts, starts = recording["spikes"].T[:, 110:140] if quick else recording["spikes"].T, recording["startBins"] - 1
 
-    def part(first: int, last: int | None) -> dict[str, np.ndarray]:
-        return {"design": design[first:last], "counts": counts[first:last]}
+    trial = np.searchsorted(starts, np.arange(len(counts)), side="right") - 1
 
-    held_out, rows = part(starts[120], None), []
+    def part(trials: Any) -> dict[str, np.ndarray]:
+        return {"design": design[np.isin(trial, trials)], "counts": counts[np.isin(trial, trials)]}
+
+    held_out, rows = part(np.arange(1, 179, 2)), []
     for n_trials in (4,) if quick else (2, 4, 8, 32):
-        seen = part(starts[0], starts[n_trials])
+        seen = part(2 * np.round((np.arange(n_trials) + 0.5) * 89 / n_trials))
         fits = {kind.__name__: neuropyro.fit(kind(DT), seen, **QUIET) for kind in (PoissonGLM, HierarchicalGLM)}
-        rows.append({"trials": n_trials} | {name: neuropyro.bits_per_spike(fit, held_out) for name, fit in fits.items()})
+        rows.append(
+            {"trials": n_trials} | {name: neuropyro.bits_per_spike(fit, held_out) for name, fit in fits.items()}
+        )
         if n_trials == 4:
             save_figure(neuropyro.plot(fits["HierarchicalGLM"]), "motor_hierarchy")
     show("Held-out bits per spike", rows)
 
-    seen, active, rows = part(starts[60], starts[120]), counts.mean(axis=0) > DT, []
-    means = DT * neuropyro.predict(neuropyro.fit(PoissonGLM(DT), seen, **QUIET), held_out, draws=1)["rate"].values[:, active]
+    seen, active, rows = part(np.arange(0, 179, 4)), counts.mean(axis=0) > DT, []
+    means = (
+        DT
+        * neuropyro.predict(neuropyro.fit(PoissonGLM(DT), seen, **QUIET), held_out, draws=1)["rate"].values[:, active]
+    )
     observed, pairs = correlations(held_out["counts"][:, active] - means), np.triu_indices(active.sum(), 1)
-    halves = [correlations((held_out["counts"][:, active] - means)[rows]) for rows in np.array_split(np.arange(len(means)), 2)]
-    for rank in (2,) if quick else (1, 3, 8):
+    halves = [
+        correlations((held_out["counts"][:, active] - means)[rows]) for rows in np.array_split(np.arange(len(means)), 2)
+    ]
+    for rank in (2,) if quick else (1, 5):
         fit, seconds, _ = timed(lambda rank=rank: neuropyro.fit(CommonInputGLM(DT, rank), seen, **QUIET))
-        cov = means.T @ means / len(means) * np.expm1(fit.latents["cov"][np.ix_(active, active)]) + np.diag(means.mean(axis=0))
+        cov = means.T @ means / len(means) * np.expm1(fit.latents["cov"][np.ix_(active, active)]) + np.diag(
+            means.mean(axis=0)
+        )
         predicted = (cov / np.sqrt(np.outer(np.diag(cov), np.diag(cov))))[pairs]
         explained = 1 - np.sum((observed - predicted) ** 2) / np.sum(observed**2)
         rows.append({"rank": rank, "explained": explained, "seconds": seconds, "iterations": len(fit.objective)})
     show(f"Share of the squared held-out noise correlations explained, over {active.sum()} units above 1 Hz", rows)
-    print(f"The share that repeats between halves of the held-out data: {halves[0] @ halves[1] / np.sum(observed**2):.2f}")
+    print(
+        f"The share that repeats between halves of the held-out data: {halves[0] @ halves[1] / np.sum(observed**2):.2f}"
+    )
     save_figure(neuropyro.plot(fit), "motor_common_input")

@@ -22,7 +22,15 @@ def run(quick: bool) -> None:
         for unit in range(1 if quick else counts.shape[2]):
             fit = neuropyro.fit(PolyaProcess(DT), {"counts": counts[..., unit]}, progress=False)
             own = {site: float(fit.params[site]) for site in ("gain_spread", "length_scale")}
-            rows.append({"file": name, "unit": unit + 1, **own, "stderr": fit.stderr()["gain_spread"], "rank of 99": neuropyro.polya_test(fit).rank})
+            rows.append(
+                {
+                    "file": name,
+                    "unit": unit + 1,
+                    **own,
+                    "stderr": fit.stderr()["gain_spread"],
+                    "rank of 99": neuropyro.polya_test(fit).rank,
+                }
+            )
             if len(rows) == 1:
                 save_figure(neuropyro.plot(fit), "polya_gains")
     show("Recordings", rows)
@@ -31,9 +39,17 @@ def run(quick: bool) -> None:
     for conditional, repeats in ((True, 200), (False, 40)):
         ranks = []
         for seed in range(3 if quick else repeats):
-            drawn = neuropyro.simulate(model, {"counts": np.full((50, 20), np.nan)}, params={"gain_spread": 0.3}, seed=seed)
+            drawn = neuropyro.simulate(
+                model, {"counts": np.full((50, 20), np.nan)}, params={"gain_spread": 0.3}, seed=seed
+            )
             fit = neuropyro.fit(PolyaProcess(DT), {"counts": drawn["counts"]}, progress=False)
             ranks.append(neuropyro.polya_test(fit, simulations=19, conditional=conditional, seed=seed).rank)
         uniform = stats.kstest((np.array(ranks) + rng.random(len(ranks))) / 20, "uniform").pvalue
-        rows.append({"conditional": conditional, "ranks by fifths": np.bincount(np.array(ranks) // 4, minlength=5), "p, uniform": uniform})
+        rows.append(
+            {
+                "conditional": conditional,
+                "ranks by fifths": np.bincount(np.array(ranks) // 4, minlength=5),
+                "p, uniform": uniform,
+            }
+        )
     show("Simulations from the model", rows)

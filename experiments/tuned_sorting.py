@@ -22,7 +22,9 @@ def trial(separation: float, seed: int) -> dict[str, float]:
     data = {"times": DT * (bins + rng.random(N_EVENTS)), "features": features, "design": design}
 
     tuned = neuropyro.fit(TunedSorter(DT, 2), data, progress=False)
-    first = neuropyro.fit(MixtureSorter(2), {"features": features}, progress=False).latents["label"][:, :2].argmax(axis=1)
+    first = (
+        neuropyro.fit(MixtureSorter(2), {"features": features}, progress=False).latents["label"][:, :2].argmax(axis=1)
+    )
     after = neuropyro.fit(PoissonGLM(DT), tuned.model.binned(data, np.eye(2)[first]), progress=False)
     if (separation, seed) == (2.0, 0):
         save_figure(neuropyro.plot(tuned), "tuned_sorting")
@@ -35,5 +37,7 @@ def trial(separation: float, seed: int) -> dict[str, float]:
 
 
 def run(quick: bool) -> None:
-    rows = pd.DataFrame([trial(separation, seed) for separation in (1.0, 2.0, 3.0) for seed in range(1 if quick else 8)])
+    rows = pd.DataFrame(
+        [trial(separation, seed) for separation in (1.0, 2.0, 3.0) for seed in range(1 if quick else 8)]
+    )
     show("Label errors, and tuning depth over the true one", rows.groupby("separation").mean().reset_index())

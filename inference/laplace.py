@@ -47,7 +47,7 @@ def root_of(curvature: Array) -> Array:
 
 
 def maximise(hill: Hill, start: Array, tol: Any = 1e-13, max_steps: Any = MAX_STEPS) -> Peak:
-    """Damped Newton steps, until one expects to gain less than `tol` · (1 + |height|). That last one is taken on trust."""
+    """Damped Newton steps. The first to promise less than `tol` · (1 + |height|) is taken on trust, and is the last."""
 
     def attempt(state: _State) -> _State:
         point = state.point + state.share * state.step

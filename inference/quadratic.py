@@ -105,4 +105,6 @@ def each_in_turn(
         new, flag = redraw(index, column @ (precision * residual), old)
         return put(drawn, index, new), residual - (new - old) * column, put(flags, index, flag)
 
-    return jax.lax.fori_loop(0, len(weights), update, (jnp.zeros_like(weights), residual, jnp.zeros(len(weights), bool)))
+    return jax.lax.fori_loop(
+        0, len(weights), update, (jnp.zeros_like(weights), residual, jnp.zeros(len(weights), bool))
+    )

@@ -95,7 +95,7 @@ class Steps(abc.ABC):
         return [self.guess()]
 
     def spreads(self, params: Values) -> Values | None:
-        """For `direct` steps with many parameters: rough posterior sd of the unconstrained sites, to scale the search."""
+        """For a `direct` climb of many parameters: rough posterior sd of the unconstrained sites, to scale it."""
         return None
 
     def solve(self, params: Values, max_iter: int, tol: float) -> Any:

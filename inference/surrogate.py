@@ -17,6 +17,7 @@ from .draws import gamma
 from .laplace import root_of
 
 _MAX_SHRINKS = 40
+_SINGLE_SHARE = 0.15
 _JUMP_SHARE = 0.5  # a jump mixes spreads better, and a slice never stands still
 
 
@@ -106,7 +107,7 @@ def move_units(key: Array, target: Target, law: Conditional, unit: Array) -> Arr
             target.log_ratio(law.sd * (mix @ units), predictor) + (df + size) / 2 * jnp.log1p(square / df) - square / 2
         )
 
-    def shrink(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def shrink(state: Any) -> Any:
         attempt, low, high, angle, _ = state
         inside = log_weight(angle) > level
         low, high = jnp.where(angle < 0, angle, low), jnp.where(angle < 0, high, angle)
@@ -131,23 +132,27 @@ def move_scales(
 
     `propose` gives new scales, and the log of the prior's ratio times that of the reverse proposal. Its `n_steps`
     Metropolis steps of O(D³) are together reversible, so one test against the true likelihood corrects them all.
+    Where the stand-in is far out, one of those two tests refuses everything, so at times one step gets a joint test.
     """
-    walk_key, test_key = jax.random.split(key)
-    old = target.surrogate.given(sd(scales))
+    walk_key, uniform_key = jax.random.split(key)
+    old, (kind, test) = target.surrogate.given(sd(scales)), jax.random.uniform(uniform_key, (2,))
+    single = kind < _SINGLE_SHARE
 
-    def step(state: tuple[Any, Array], key: Array) -> tuple[tuple[Any, Array], None]:
-        proposal_key, test_key = jax.random.split(key)
+    def step(index: Array, state: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+        proposal_key, test_key = jax.random.split(jax.random.fold_in(walk_key, index))
         proposal, log_ratio = propose(proposal_key, state[0])
         log_evidence = target.surrogate.given(sd(proposal)).log_evidence
-        taken = jnp.log(jax.random.uniform(test_key)) < log_ratio + log_evidence - state[1]
-        return _choose(taken, (proposal, log_evidence), state), None
+        gain = log_ratio + log_evidence - state[1]
+        taken = single | (jnp.log(jax.random.uniform(test_key)) < gain)
+        return _choose(taken, (proposal, log_evidence, jnp.where(single, gain, 0.0)), state)
 
-    moved = jax.lax.scan(step, (scales, old.log_evidence), jax.random.split(walk_key, n_steps))[0][0]
+    start = scales, old.log_evidence, jnp.zeros(())
+    moved, _, untested = jax.lax.fori_loop(0, jnp.where(single, 1, n_steps), step, start)
     new = target.surrogate.given(sd(moved))
     carried = new.units(old.standardise(unit))
     both = jnp.stack([old.sd * unit, new.sd * carried])
     before, after = jax.vmap(target.log_ratio)(both, target.predict(both))
-    return _choose(jnp.log(jax.random.uniform(test_key)) < after - before, (moved, new, carried), (scales, old, unit))
+    return _choose(jnp.log(test) < untested + after - before, (moved, new, carried), (scales, old, unit))
 
 
 def _choose(taken: Array, new: Any, old: Any) -> Any:

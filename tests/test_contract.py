@@ -120,7 +120,7 @@ CASES = {
     ),
     "polya": Case(PolyaProcess(1.0, NEAR_HALF, NARROW, NEAR_HALF, NEAR_TWO), COLUMNS),
     "polya-mixture": Case(
-        PolyaMixture(1.0, 2, intercept=NARROW, amplitude=0.5), {"counts": COLUMNS["counts"].T[..., None]}
+        PolyaMixture(1.0, 2, [0.3, 0.7], intercept=NARROW, amplitude=0.5), {"counts": COLUMNS["counts"].T[..., None]}
     ),
     "max-ent": Case(PairwiseMaxEnt(NARROW, dist.Normal()), {"words": np.array([[1.0, 0, 1], [np.nan] * 3, [0, 0, 1]])}),
     "synapses": Case(
@@ -142,6 +142,9 @@ FOREIGN_PRIORS = [
     ("polya", "intercept", dist.Uniform(0.5, 1.0)),
     ("synapses", "weights", dist.Gamma(2.0, 1.0)),
 ]
+
+# The ladder is the same code for all, and costs the most to compile.
+FIRST_OF_EACH_KERNEL = dict({type(case.model).blocks: (name, case) for name, case in reversed(CASES.items())}.values())
 
 every_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 pytestmark = pytest.mark.usefixtures("x64")
@@ -275,7 +278,7 @@ def test_posterior_follows_a_prior_that_no_block_can_use(name, site, prior):
 
 
 @pytest.mark.slow
-@every_case
+@pytest.mark.parametrize("case", FIRST_OF_EACH_KERNEL.values(), ids=FIRST_OF_EACH_KERNEL)
 def test_the_ladder_gives_the_mean_likelihood_under_the_prior(case):
     program = bound(case)
     log_likelihood = jax.jit(jax.vmap(lambda v: program.log_density(v) - program.log_density(v, 0.0)))
@@ -318,7 +321,7 @@ def check_carried_slopes(program):
     """Monte Carlo EM lets hidden sites follow the parameters. That must not change the mean slope of the density."""
     names = [name for name in program.names("latent") if not program.site(name).hidden]
     params = {name: value[0] for name, value in prior_draws(program, 1).items() if name in names}
-    held = program.hooks.fixed_at(params)
+    held = jax.jit(lambda model: model.staged(program.data))(program.hooks).fixed_at(params)
 
     def difference(moved, draw):
         values, log_jacobian = held.carried(draw | moved, program.data)

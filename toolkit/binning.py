@@ -30,23 +30,22 @@ def bin_spikes(times: Any, *, dt: float, start: float, stop: float) -> np.ndarra
         raise ValueError(f"dt is {dt:g} s, which is longer than the {stop - start:g} s from start to stop.")
     trains, shape, doubts = _trains(times)
     require_memory(8.0 * n_bins * len(trains), f"{n_bins:,.0f} bins", "Is dt in seconds?")
-    counts, early, late, unordered, repeats = np.zeros((int(n_bins), len(trains)), int), 0, 0, 0, 0
+    counts, found = np.zeros((int(n_bins), len(trains)), int), np.zeros(4, int)
     for column, train in enumerate(trains):
         bins = _bins(train, dt, start)[0]
         counts[:, column] = np.bincount(bins[(bins >= 0) & (bins < n_bins)].astype(int), minlength=len(counts))
-        early, late, unordered = (
-            early + np.sum(bins < 0),
-            late + np.sum(bins >= n_bins),
-            unordered + np.sum(np.diff(train) < 0),
-        )
-        repeats += np.sum(np.diff(np.sort(train)) < 1e-9)
+        found += [
+            np.sum(each) for each in (bins < 0, bins >= n_bins, np.diff(train) < 0, np.diff(np.sort(train)) < 1e-9)
+        ]
+    early, late, unordered, repeats = found.tolist()
     end, spikes = start + n_bins * dt, np.concatenate([[], *trains])
     if not on_edge:
         doubts.append(f"stop is not a whole number of bins from start, so the last {stop - end:g} s are left out.")
     if early or late:
         hint = " They are all whole numbers: are they samples or milliseconds?" * (late > 0 and not np.any(spikes % 1))
         doubts.append(
-            f"{early + late} of {len(spikes)} spikes are left out: {early} before {start:g} s, and {late} from {end:g} s on.{hint}"
+            f"{early + late} of {len(spikes)} spikes are left out: {early} before {start:g} s, "
+            f"and {late} from {end:g} s on.{hint}"
         )
     if unordered:
         doubts.append(

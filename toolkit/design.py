@@ -74,7 +74,7 @@ def raised_cosines(
     Args:
         x: Lags, positions or any covariate. A number L means the lags 0 to L − 1.
         low, high: By default the range of `x`. Give them to get the same basis on new data. It is flat beyond them.
-        offset: If given, the bumps are evenly spaced in log(x − low + offset), and so narrow at first (Pillow et al. 2005).
+        offset: If given, they are evenly spaced in log(x − low + offset), so narrow at first (Pillow et al. 2005).
     """
     check_count("size", size, 2)
     x, low, high = _clipped(x, low, high)

@@ -93,7 +93,10 @@ def model_and_data(result: Any) -> tuple[Model | None, Values]:
 
 def pooled_draws(result: Any) -> Values:
     """The draws of each site with the chains end to end, as (draw, ...)."""
-    return {str(name): d.values.reshape(d.shape[0] * d.shape[1], *d.shape[2:]) for name, d in to_groups(result)["posterior"].items()}
+    return {
+        str(name): d.values.reshape(d.shape[0] * d.shape[1], *d.shape[2:])
+        for name, d in to_groups(result)["posterior"].items()
+    }
 
 
 def posterior_means(result: Any) -> Values:

@@ -31,6 +31,7 @@ class _Forecast:
             raise TypeError(
                 f"This needs the result of a model of spike counts, such as PoissonGLM, not of {type(model).__name__}."
             )
+        self.model: Any
         self.model, self.data = prepare(model.for_prediction(), model.new_data(own, data))
         kept = {name: rows for name, rows in pooled.items() if name not in ("common", "label", "gain")}
         self.available = max(map(len, kept.values()), default=1)
@@ -112,8 +113,8 @@ def rescaled_intervals(result: Any, data: Mapping[str, Any] | None, seed: int) -
     forecast.require_counts()
     if forecast.model.shared_noise:
         raise TypeError(
-            f"The rate of {type(forecast.model).__name__} is itself random in each bin or trial, so its intervals cannot "
-            "be rescaled. For a Polya process, use polya_test."
+            f"The rate of {type(forecast.model).__name__} is itself random in each bin or trial, so its intervals "
+            "cannot be rescaled. For a Polya process, use polya_test."
         )
     means = forecast.model.dt * sum(rates.sum(axis=0) for rates in forecast) / forecast.size
     rng, rows = np.random.default_rng(seed), []
@@ -162,10 +163,10 @@ def true_times(result: Any, *, draws: int = 50) -> pd.DataFrame:
     model, data, pooled = contents(result)
     if not isinstance(model, JitteredGLM):
         raise TypeError(f"true_times needs the result of a JitteredGLM, but this one is of {type(model).__name__}.")
-    model, data = prepare(model, data)
+    model, data = widen(model.resolve(data)), model.check(data)
     bins, available = np.flatnonzero(data["counts"] > 0), max(map(len, pooled.values()), default=1)
     chosen = np.unique(np.arange(draws) * available // draws)
-    shares = sum(
+    shares: Any = sum(
         np.asarray(_origins(model, {n: rows[i] for n, rows in pooled.items()}, data, bins)) for i in chosen
     ) / len(chosen)
     lags = np.arange(np.shape(shares)[1]) - np.shape(shares)[1] // 2

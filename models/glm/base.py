@@ -38,7 +38,7 @@ class RateModel(Model):
         return self
 
     def new_data(self, own: Values, data: Any) -> Values:
-        """`data` for a prediction, with any counts that it leaves out as NaN, if they suit the `own` that were fitted."""
+        """`data` for a prediction, checked against the `own` that were fitted. Counts that it leaves out are NaN."""
         if data is None:
             return own
         if not isinstance(data, Mapping):
@@ -49,7 +49,8 @@ class RateModel(Model):
         for name in ("design", "counts"):
             if np.shape(filled[name])[1:] != own[name].shape[1:]:
                 raise ValueError(
-                    f"{name} has shape {np.shape(filled[name])}, but was {own[name].shape} in the fit. Only its length may differ."
+                    f"{name} has shape {np.shape(filled[name])}, but was {own[name].shape} in the fit. "
+                    "Only its length may differ."
                 )
         return filled
 

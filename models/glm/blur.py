@@ -33,7 +33,7 @@ class Layout(NamedTuple):
     n_trials: int
 
     def convolve(self, kernel: Array, rows: Array, trial: Array | None) -> Array:
-        """Σ kernel[t − s] rows[..., s] within each trial, by three matrix products. Each term is positive, so it is exact."""
+        """Σ kernel[t − s] rows[..., s] within each trial. Unlike a Fourier transform, it keeps small rates exact."""
         reach, n_bins = self.reach, rows.shape[-1]
         length = n_bins + reach * (self.n_trials - 1)
         size = -(-length // reach) * reach + 2 * reach

@@ -157,8 +157,7 @@ class CommonInputGLM(RateModel):
         return draws | {name: draws[name] @ (left @ right) for name in ("loading", "common")}
 
     def posterior_panels(self, draws: Values, data: Values) -> list[Panel]:
-        loading = draws.get(
-            "loading", np.broadcast_to(np.nan if "loading" in draws else self.loading, self.loading_shape(data))[None]
-        )
+        loading, shape = self.value("loading", draws), self.loading_shape(data)
+        loading = loading if "loading" in draws else np.broadcast_to(loading, shape)[None]
         cov = np.tensordot(loading, loading, ((0, 2), (0, 2))) / len(loading)
         return [*views.filter_panels(draws), Image("Common input", "neuron", "neuron", cov, "covariance of log rates")]

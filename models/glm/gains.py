@@ -12,7 +12,7 @@ from .counts import log_factorials
 
 
 def stability(gain_spread: Any) -> Array:
-    """The shape α of a gamma law with mean 1 and this sd. It is capped, where gamma functions would lose their digits."""
+    """The shape α of a gamma law with mean 1 and this sd, capped where gamma functions would lose their digits."""
     return 1 / (jnp.square(gain_spread) + 1e-7)
 
 

@@ -72,7 +72,7 @@ def bound(log_means: Array, loading: Array, counts: Array, beta: Any) -> tuple[A
     held_means, held = jax.lax.stop_gradient((log_means, loading))
     identity = jnp.broadcast_to(jnp.eye(rank), (len(counts), rank, rank))
 
-    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def improve(state: Any) -> Any:
         rounds, _, mean, cov = state
         rates = expected(held_means, held, mean, cov)
         root = jnp.linalg.cholesky(identity + (rates @ outer(held)).reshape(cov.shape))

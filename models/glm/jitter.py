@@ -89,11 +89,12 @@ class JitteredGLM(PoissonGLM):
         if self._derived is not None and is_traced(self, data):
             return model
         require_values(trial)
-        reach, jitter = self.reach, dist.HalfNormal(self.reach * self.dt / 8) if self.jitter is None else self.jitter
+        reach = self.reach
+        jitter: Any = dist.HalfNormal(reach * self.dt / 8) if self.jitter is None else self.jitter
         if not (is_prior(jitter) or is_traced(jitter, self.dt)):
             reach = max(reach, math.ceil(_TAILS * jitter / self.dt) + 1)
         return model._with(
-            jitter=jitter, _derived=Layout(reach, 1 if trial is None else 1 + np.count_nonzero(np.diff(trial)))
+            jitter=jitter, _derived=Layout(reach, 1 if trial is None else 1 + int(np.count_nonzero(np.diff(trial))))
         )
 
     def likelihood(self, counts: Array, values: Values, data: Values, beta: Any = 1.0) -> JitteredCounts:
@@ -105,7 +106,7 @@ class JitteredGLM(PoissonGLM):
         return self._derived.blur(likelihood.kernel, super().rates(key, values, data), data.get("trial"))
 
     def origins(self, values: Values, data: Values, bins: Array) -> Array:
-        """For a spike seen in each of `bins`, the chance (n, 2 reach + 1) that it arose −reach to reach bins from there."""
+        """For a spike seen in each of `bins`, the chance (n, 2 reach + 1) that it arose in each bin within reach."""
         reach, rates = self._derived.reach, super().rates(jax.random.key(0), values, data)
         sources = bins[:, None] + jnp.arange(-reach, reach + 1)
         inside, trial = (sources >= 0) & (sources < len(rates)), data.get("trial")

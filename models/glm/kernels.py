@@ -32,7 +32,7 @@ class Memo(NamedTuple):
 
 
 def each_neuron(function: Callable[..., Any], counts: Array, *rows: Any) -> Any:
-    """Apply `function` to each neuron's counts and its row of other arrays, in one compiled loop, and stack the results."""
+    """Apply `function` to each neuron's counts and its row of other arrays, in one compiled loop."""
     columns = jnp.reshape(counts, (len(counts), -1)).T
     if len(columns) == 1:
         return jax.tree.map(lambda a: a[None], function(*jax.tree.map(lambda a: a[0], (columns, *rows))))

@@ -1,4 +1,4 @@
-"""The law of binary spike words with the most entropy for its rates and pairwise coincidences (Schneidman et al. 2006)."""
+"""The law of spike words with the most entropy for its rates and pairwise coincidences (Schneidman et al. 2006)."""
 
 from __future__ import annotations
 
@@ -189,7 +189,7 @@ class ProportionalSteps(ProgramSteps):
         centre = model.matrix({name: prior.loc for name, prior in priors.items()}, size)
         precision = model.matrix({name: prior.scale**-2.0 for name, prior in priors.items()}, size)
 
-        def scale(state: tuple[Array, Array], pair: Array) -> tuple[tuple[Array, Array], None]:
+        def scale(state: tuple[Array, Array], pair: Any) -> tuple[tuple[Array, Array], None]:
             (matrix, shares), (i, j) = state, pair
             places, cell = (jnp.stack([i, j, i]), jnp.stack([i, j, j])), (index >> i & 1) + 2 * (index >> j & 1)
             table = jnp.stack([jnp.where(cell == each, shares, 0.0).sum() for each in range(4)])

@@ -67,7 +67,7 @@ class PoissonGLM(RateModel):
             observe("counts", LogPoisson(log_mean, self._memo and self._memo.log_factorials), counts)
 
     def axes(self, data: Values) -> dict[str, tuple[str, ...]]:
-        neuron = ("neuron",) * (np.ndim(data.get("counts")) == 2)
+        neuron = ("neuron",) * (np.ndim(data.get("counts", 0)) == 2)
         own = {"design": ("bin", "covariate"), "counts": ("bin", *neuron), "intercept": neuron, "trial": ("bin",)}
         return own | {f"weights{ending}": (*neuron, "covariate") for ending in WEIGHT_SITES}
 
@@ -118,7 +118,11 @@ class PoissonGLM(RateModel):
         size = checks.measure(data["design"], data["counts"], self.dt, self.link).weight if structured else 1.0
         fields = {"weights": self.weights, "intercept": self.intercept}
         return start_sites(
-            fields, {"weights": 0.0, "intercept": intercept}, {"weights": shape, "intercept": shape[:-1]}, size
+            fields,
+            {"weights": 0.0, "intercept": intercept},
+            {"weights": shape, "intercept": shape[:-1]},
+            size,
+            free=True,
         )
 
     @property

@@ -37,7 +37,7 @@ _MOST_CLUSTERS = 12
 
 
 class PolyaCells(dist.Distribution):
-    """Each cell's counts (T, N) under the log means (K, T) and stability (K) of its label, with the gains summed out."""
+    """Each cell's counts (T, N) under its label's log means (K, T) and stability (K), with the gains summed out."""
 
     pytree_data_fields = ("log_means", "alpha", "label")
     support = constraints.independent(constraints.nonnegative_integer, 2)

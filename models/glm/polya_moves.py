@@ -22,7 +22,7 @@ from .gains import log_gain_integral, stability
 if TYPE_CHECKING:
     from .polya import PolyaProcess
 
-_SCALE_STEPS = 6
+_SCALE_STEPS = 14
 _DRAWS = 400  # for a fit's bands
 
 
@@ -30,9 +30,12 @@ def surrogate(model: PolyaProcess, data: Values) -> Surrogate:
     """The log likelihood to second order, about the mode at whichever of a few length scales the data prefer."""
     counts = data["counts"]
     rate = (jnp.nansum(counts) + 0.5) / (model.dt * jnp.maximum(jnp.sum(~jnp.isnan(counts)), 1))
+    expected = model.dt * rate * jnp.sum(~jnp.isnan(counts), axis=0)
+    excess = jnp.sum((jnp.nansum(counts, axis=0) - expected) ** 2 - expected) / jnp.sum(expected**2 + 1)
+    spread = jnp.sqrt(jnp.maximum(excess, 1 / (1 + 4 * expected.mean())))  # by moments, as far as they can tell
 
     def about(length_scale: Array) -> tuple[Array, Surrogate]:
-        rough = {"gain_spread": 0.2, "intercept": jnp.log(rate), "amplitude": 0.7, "length_scale": length_scale}
+        rough = {"gain_spread": spread, "intercept": jnp.log(rate), "amplitude": 0.7, "length_scale": length_scale}
         linear = model.linear(rough, data, 1.0)
         unit = maximise(linear, jnp.zeros_like(linear.mean), 1e-9).point
         height, predictor = linear.height(unit)

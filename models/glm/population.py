@@ -13,7 +13,7 @@ from jax.scipy.linalg import solve_triangular
 
 from ...inference import Block, Relaxation
 from ...inference.draws import overrelax_inverse_wishart, overrelax_normal
-from ...inference.laplace import integrate, maximise
+from ...inference.laplace import integrate, maximise, root_of
 from ...inference.runtime import Values
 from ...inference.surrogate import Surrogate, move_units
 from ..fields import is_family, unwrapped
@@ -105,18 +105,27 @@ class LaplaceSteps(IntegratedSteps):
 
 
 def surrogates(model: HierarchicalGLM, data: Values) -> Surrogate:
-    """Each neuron's log likelihood to second order, about its mode under a rough population."""
+    """Each neuron's log likelihood to second order, about its mode after a few rounds of Laplace EM."""
     design, rate = data["design"], (jnp.nansum(data["counts"]) + 0.5) / (model.dt * data["counts"].size)
     gain, centre = (1.0, jnp.log(rate)) if model.link == "exp" else (1 + rate, rate)
     sd = gain * jnp.append(3.0, 0.3 / jnp.sqrt(jnp.mean(design**2, axis=0) + 1e-200))
 
-    def one(counts: Array) -> Surrogate:
-        linear = Linear(
-            design, Counts(counts, model.dt, model.link), jnp.zeros_like(sd).at[0].set(centre), jnp.diag(sd)
-        )
-        return linear.surrogate(linear.coefficients(maximise(linear, flat_start(linear, model), 1e-9).point))
+    def about(mean: Array, root: Array) -> tuple[Surrogate, Array, Array]:
+        def one(counts: Array) -> tuple[Surrogate, Array, Array]:
+            linear = Linear(design, Counts(counts, model.dt, model.link), mean, root)
+            mode = linear.coefficients(maximise(linear, flat_start(linear, model), 1e-9).point)
+            surrogate = linear.surrogate(mode)
+            return surrogate, mode, linear.covariance(root_of(jnp.eye(len(mode)) + root.T @ surrogate.curvature @ root))
 
-    return each_neuron(one, data["counts"])
+        return each_neuron(one, data["counts"])
+
+    def refine(law: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Surrogate]:
+        found, modes, covs = about(*law)
+        centred = modes - modes.mean(axis=0)
+        return (modes.mean(axis=0), root_of(centred.T @ centred / len(modes) + covs.mean(axis=0))), found
+
+    found = jax.lax.scan(refine, (jnp.zeros_like(sd).at[0].set(centre), jnp.diag(sd)), length=3)[1]
+    return jax.tree.map(lambda rounds: rounds[-1], found)
 
 
 def blocks(model: HierarchicalGLM, data: Values, stand_ins: Surrogate, beta: Any) -> list[Block]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import warnings
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -33,11 +33,11 @@ LABEL = Label("label", ("label", "features"), False)
 def guesses(model: TunedSorter, data: Values) -> list[Values]:
     """From sorting the features alone, and from clustering them with the covariates, which can part close clusters."""
     features, size = data["features"], model.n_units
-    steps, end, _ = estimate(Program.bind(model.mixture.resolve(data), {"features": features}), max_iter=200, tol=1e-7)  # type: ignore[arg-type]
+    steps, end, _ = estimate(Program.bind(model.mixture.resolve(data), {"features": features}), max_iter=200, tol=1e-7)
     starts = [_with_tuning(model, data, end.params, latents(steps, end.params)["label"][:, :size])]
     if size == 1 or len(features) < 10 * size or "center" not in end.params:
         return starts
-    known = np.where(np.isnan(features), np.nanmean(features, axis=0), features)
+    known: Any = np.where(np.isnan(features), np.nanmean(features, axis=0), features)
     covariates = data["design"][np.minimum(data["times"] / model.dt, len(data["design"]) - 1).astype(int)]
     parts = [
         (part - part.mean(axis=0)) / (part.std(axis=0) * np.sqrt(part.shape[1]) + 1e-300)
@@ -70,8 +70,8 @@ def _with_tuning(model: TunedSorter, data: Values, clusters: Values, shares: np.
 def weight_covariance(model: TunedSorter, point: Values, data: Values) -> Array:
     """(K, P, P) from the observed information of all sites, so that it counts the doubt about labels."""
     program = Program.bind(model, data)
-    flat, unravel = ravel_pytree(to_position(program, point, program.names("latent", False), ring=False))
     params = {name: point[name] for name in program.names("latent", False)}
+    flat, unravel = ravel_pytree(to_position(program, params, tuple(params), ring=False))
 
     def values(flat: Array) -> Values:
         return to_values(program, unravel(flat), params, ring=False)

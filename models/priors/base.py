@@ -55,8 +55,8 @@ class WeightPrior(Frozen, StructuredPrior):
         """This prior with its defaults filled in. `size` is that of a weight which alone would explain the data."""
         raise NotImplementedError
 
-    def start(self, shape: tuple[int, ...], size: float) -> Values:
-        """Parts with few or small weights, from which a chain can grow the rest."""
+    def start(self, shape: tuple[int, ...], size: float, free: bool) -> Values:
+        """Parts with few or small weights, from which a chain can grow the rest; or, if `free`, that hold none back."""
         raise NotImplementedError
 
     def update(self, key: Array, parts: Values, form: Quadratic, noise: Noise | None = None) -> Values:
@@ -73,7 +73,7 @@ class WeightPrior(Frozen, StructuredPrior):
 
     @property
     def is_normal(self) -> bool:
-        """Whether weights = basis (sd · units) for standard normal units, given the `scales`. The next methods need that."""
+        """Whether weights = basis (sd · units) for standard normal units, as the next few methods need."""
         return True
 
     @property

@@ -14,7 +14,7 @@ from numpyro.distributions import constraints
 
 from ...inference import Quadratic
 from ...inference.runtime import Values
-from ..fields import Field
+from ..fields import Field, is_prior
 from . import scale_moves
 from .base import Noise, WeightPrior
 
@@ -48,9 +48,10 @@ class ScaleMixture(WeightPrior):
             return self
         return self._with(scale=dist.HalfCauchy(size / math.sqrt(math.prod(shape))))
 
-    def start(self, shape: tuple[int, ...], size: float) -> Values:
-        small = {"scale": size / math.prod(shape), "slab_scale": size}
-        return small | {"local": np.ones(shape), "unit": np.ones(shape)}
+    def start(self, shape: tuple[int, ...], size: float, free: bool) -> Values:
+        own, small = self.fields()["scale"], size / math.prod(shape)
+        local = np.full(shape, size / (small if is_prior(own) else np.asarray(own)) if free else 1.0)
+        return {"scale": small, "slab_scale": size, "local": local, "unit": np.full(shape, 1e-3 if free else 1.0)}
 
     def update(self, key: Array, parts: Values, form: Quadratic, noise: Noise | None = None) -> Values:
         return scale_moves.update(key, self, parts, form, noise)

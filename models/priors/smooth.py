@@ -74,8 +74,8 @@ class Smoothness(WeightPrior):
         scale = dist.HalfCauchy(size / 5) if self.scale is None else self.scale
         return self._with(scale=scale, width=5 * size if self.width is None else self.width)
 
-    def start(self, shape: tuple[int, ...], size: float) -> Values:
-        return {"scale": size / (5 * math.sqrt(shape[-1])), "width": size, "unit": np.zeros(shape)}
+    def start(self, shape: tuple[int, ...], size: float, free: bool) -> Values:
+        return {"scale": size if free else size / (5 * math.sqrt(shape[-1])), "width": size, "unit": np.zeros(shape)}
 
     def update(self, key: Array, parts: Values, form: Quadratic, noise: Noise | None = None) -> Values:
         """The scales with the weights summed out, and then the weights, in the modes."""

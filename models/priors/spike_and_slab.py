@@ -78,10 +78,10 @@ class SpikeAndSlab(WeightPrior):
             filled["location"] = dist.Normal(log_size, 1.5) if self.scale is None or is_prior(self.scale) else 0.0
         return self._with(**filled) if filled else self
 
-    def start(self, shape: tuple[int, ...], size: float) -> Values:
+    def start(self, shape: tuple[int, ...], size: float, free: bool) -> Values:
         scale = 0.7 if self.slab == "lognormal" else size / 2
         hyperparameters = {"inclusion": 1 / (1 + math.prod(shape)), "scale": scale, "location": math.log(size / 2)}
-        return hyperparameters | {"included": np.zeros(shape, int), "slab": np.full(shape, size / 2)}
+        return hyperparameters | {"included": np.full(shape, int(free)), "slab": np.full(shape, size / 100)}
 
     def update(self, key: Array, parts: Values, form: Quadratic, noise: Noise | None = None) -> Values:
         select_key, stretch_key, fill_key, *keys = jax.random.split(key, 6)

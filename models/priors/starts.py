@@ -11,16 +11,16 @@ from ..fields import is_prior
 from .base import WeightPrior
 
 
-def start_sites(fields: Values, guess: Values, shapes: dict[str, tuple[int, ...]], size: float = 1.0) -> Values:
+def start_sites(fields: Values, guess: Values, shapes: Values, size: float = 1.0, free: bool = False) -> Values:
     """A value for each site of the `fields`, from a `guess` for each that has a plain prior.
 
     A guess outside its prior's support is left out, and the drivers then put that site inside. `shapes` has those
-    of the fields that are not single numbers, and `size` is that of a large weight.
+    of the fields that are not single numbers, and `size` and `free` go to `WeightPrior.start`.
     """
     sites: Values = {}
     for name, field in fields.items():
         if isinstance(field, WeightPrior):
-            parts, own = field.start(shapes[name], size), {part: getattr(field, part) for part in field.free}
+            parts, own = field.start(shapes[name], size, free), {part: getattr(field, part) for part in field.free}
             inner = start_sites(own, parts, {part: prior.shape() for part, prior in own.items()})
             sites |= {f"{name}_{part}": value for part, value in (inner | {p: parts[p] for p in field.hidden}).items()}
         elif is_prior(field) and name in guess and _holds(field, guess[name]):

@@ -10,6 +10,7 @@ import statsmodels.api as sm
 from scipy import special, stats
 
 import neuropyro
+from experiments import glm_jitter
 from neuropyro import NeuropyroWarning, design
 from neuropyro.checks import bind, prepare
 from neuropyro.models import Horseshoe, JitteredGLM, PoissonGLM, Smoothness, SpikeAndSlab
@@ -186,7 +187,7 @@ def test_the_papers_em_and_sampling_agree_with_the_direct_fit():
     fit = neuropyro.fit(JitteredGLM(DT, reach=12), data, **QUIET)
     by_em = neuropyro.fit(JitteredGLM(DT, reach=12, algorithm="em"), data, **QUIET)
     assert np.diff(by_em.objective).min() > -1e-8
-    posterior = neuropyro.sample(fit.model, data, warmup=200, **QUIET)["posterior"]
+    posterior = neuropyro.sample(fit.model, data, warmup=200, diagnose=False, **QUIET)["posterior"]
     for name, error in fit.stderr().items():
         assert np.all(np.abs(by_em.params[name] - fit.params[name]) < 0.03 * error)
         np.testing.assert_allclose(posterior[name].std(("chain", "draw")), error, rtol=0.2)
@@ -225,6 +226,13 @@ def test_the_grasshoppers_spike_triggered_averages_peak_where_they_are_known_to(
         )
         averages = [counts[400:] @ design.lagged(stimulus, [lag])[400:, 0] for lag in range(100, 160)]
         assert 5e-5 * (100 + np.argmax(averages)) == pytest.approx(peak)
+
+
+@pytest.mark.slow
+def test_jitter_added_to_the_grasshoppers_spikes_is_recovered(dataset):
+    dataset("grasshopper")
+    fit = neuropyro.fit(JitteredGLM(1e-3, link="softplus"), glm_jitter.grasshopper(1, 2e-3)[0], **QUIET)
+    assert abs(fit.params["jitter"] - 2e-3) < min(3 * fit.stderr()["jitter"], 5e-4)
 
 
 def test_the_place_cell_has_a_field_and_the_control_has_none(dataset):

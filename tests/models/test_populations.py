@@ -120,7 +120,7 @@ def test_tuning_helps_to_sort_and_sorting_first_biases_the_tuning():
     )
     assert np.all(np.abs(tuned.params["weights"][order] - weights) < 4 * tuned.stderr()["weights"])
     assert neuropyro.predict(tuned, {"design": [[0.0]]})["rate"].values == pytest.approx(6, rel=0.15)
-    assert titles(tuned)[1] == "Filter, 95% band"
+    assert titles(tuned)[1] == "Weight, 95% interval"
 
 
 TIMES = 0.02 * (np.arange(60) + 0.5)
@@ -176,7 +176,7 @@ def test_cells_are_clustered_by_their_time_course():
     label = fit.latents["label"].argmax(axis=1)
     assert fit.model.n_clusters == 3
     np.testing.assert_array_equal(label == label[:, None], truth == truth[:, None])
-    assert titles(fit) == ["Rates", "Cells, in order of cluster"]
+    assert titles(fit) == ["Rates", "Cells, in order of cluster", "Fit by size"]
 
 
 def test_proportional_fitting_matches_every_rate_and_coincidence():

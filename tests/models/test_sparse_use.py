@@ -29,7 +29,7 @@ def test_the_default_model_is_free_of_units_and_compiles_once(compilations):
     np.testing.assert_allclose(first["posterior"]["weights"].mean(("chain", "draw"))[:-2], truth[:-2], atol=0.3)
     assert first["log_likelihood"]["response"].shape == (4, 1000, 39)
     with compilations() as compiled:
-        second = neuropyro.sample(SparseRegression(), data | {"response": 1e-6 * data["response"] + 1}, **QUIET)
+        second = neuropyro.sample(SparseRegression(), data | {"response": 1e-6 * data["response"] + 1}, seed=1, **QUIET)
     assert not compiled
     for name, index in (("noise", ...), ("weights", (..., 0))):
         assert_mean(1e6 * second["posterior"][name][index] - first["posterior"][name][index], 0.0)

@@ -38,7 +38,7 @@ def _flattened(variables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple
         elif isinstance(value, list) and value and isinstance(value[0], Mapping):  # an array of structs
             yield from _flattened({field: [each[field] for each in value] for field in value[0]}, f"{prefix}{name}.")
         elif isinstance(value, list) or np.asarray(value).dtype == object:
-            cells = value if isinstance(value, list) else list(value) if np.ndim(value) == 1 else [None]
+            cells: list[Any] = value if isinstance(value, list) else list(value) if np.ndim(value) == 1 else [None]
             if all(isinstance(cell, str) for cell in cells):
                 yield prefix + name, np.array(cells)
             elif all(np.asarray(cell).dtype.kind in "iuf" and np.squeeze(cell).ndim < 2 for cell in cells):

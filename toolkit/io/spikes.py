@@ -32,10 +32,10 @@ def read_spikes(
 
     Args:
         path: A text, `.npy` or `.mat` file.
-        rate: The file's steps of time in a second: its sampling rate, or 1000 for milliseconds. It is needed where every
-            time is a whole number and no header gives the unit.
-        columns: Which column is the "time", and any "unit" and "trial", by name or by position from 0. For a `.mat` file
-            they are the names of variables.
+        rate: The file's steps of time in a second: its sampling rate, or 1000 for milliseconds. It is needed where
+            every time is a whole number and no header gives the unit.
+        columns: Which column is the "time", and any "unit" and "trial", by name or by position from 0. For a `.mat`
+            file they are the names of variables.
         decimal: "." or ",", where the file leaves that open.
     """
     path, columns = Path(path), dict(columns or {})
@@ -101,7 +101,8 @@ def _places(names: list[str] | None, width: int, columns: Columns, path: Path) -
         matches = [i for i, name in enumerate(names or ()) if heading(name).role == role and i not in places.values()]
         if role not in places and len(matches) > 1:
             raise ValueError(
-                f"{path}: the {role} may be any of {[(names or [])[i] for i in matches]}. Say which with columns={{{role!r}: ...}}."
+                f"{path}: the {role} may be any of {[(names or [])[i] for i in matches]}. "
+                f"Say which with columns={{{role!r}: ...}}."
             )
         places = dict.fromkeys([role] * len(matches), *matches) | places
     if "time" not in places and width > 1:
@@ -121,8 +122,8 @@ def _from_text(path: Path, columns: Columns, decimal: str | None) -> tuple[Colum
     for index in kept:
         if any(rows[index][width:]):
             raise ValueError(
-                f"{path}, line {lines[index]}: found {len(rows[index])} cells under {width} columns. If commas are decimal "
-                "marks, save it with another separator."
+                f"{path}, line {lines[index]}: found {len(rows[index])} cells under {width} columns. If commas "
+                "are decimal marks, save it with another separator."
             )
     found = {role: [rows[i][place] if place < len(rows[i]) else "" for i in kept] for role, place in places.items()}
     lines = [lines[index] for index in kept]

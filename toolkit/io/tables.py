@@ -1,6 +1,7 @@
 """Columns of spikes in a text file, as people save them."""
 
 import csv
+import itertools
 import re
 from pathlib import Path
 from typing import NamedTuple
@@ -63,8 +64,10 @@ def read_table(path: Path, decimal: str | None, wanted: list[str]) -> Table:
     content = [(n, line) for n, line in numbered if not line.lstrip(' \t"').startswith(("#", "%", "//"))]
     first = next((n for n, line in content if _is_data(line)), np.inf)
     # A header is just above some numbers. Failing that, it may be a comment, or lie above a row that is broken.
-    tops = [row for row, following in zip(content[:_MOST_TITLES], content[1:], strict=False) if _is_data(following[1])]
-    for number, line in [row for row in tops if not _is_data(row[1])] + [row for row in numbered if row[0] < first][::-1]:
+    tops = [row for row, following in itertools.pairwise(content[:_MOST_TITLES]) if _is_data(following[1])]
+    for number, line in [row for row in tops if not _is_data(row[1])] + [row for row in numbered if row[0] < first][
+        ::-1
+    ]:
         line, below = line.lstrip("#%/ "), [row for row in content if row[0] > number]
         for separator in (*(mark for mark in "\t;|," if mark in line), "\n", None):
             names = _cells([_unspaced(line) if separator is None else line], separator)[0]
@@ -92,8 +95,8 @@ def numbers(cells: list[str], lines: list[int], decimal: str | None, comma_parts
             decimal = re.findall("[.,]", telling)[-1]
         elif commas and not any(cell.count(",") > 1 for cell in commas) and not comma_parts:
             raise ValueError(
-                f"{path}, line {lines[plain.index(commas[0])]}: the comma in {commas[0]!r} may be a decimal mark or part "
-                "thousands. Say which with decimal=',' or decimal='.'."
+                f"{path}, line {lines[plain.index(commas[0])]}: the comma in {commas[0]!r} may be a decimal mark or "
+                "part thousands. Say which with decimal=',' or decimal='.'."
             )
         else:
             decimal = "," if any(cell.count(".") > 1 and _GROUPED.fullmatch(cell) for cell in plain) else "."

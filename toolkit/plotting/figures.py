@@ -75,11 +75,13 @@ def _panels(result: Any) -> list[Panel]:
 
 
 def _size_curve(result: Any) -> list[Panel]:
-    """The evidence at each rank that was fitted in full."""
+    """The likelihood or evidence at each size that was fitted in full."""
     tried = result.search.query("move == 'fit'").sort_values("size") if isinstance(result, Fit | Smoothed) else []
     if len(tried) < 2:
         return []
     sizes, scores = (tried[name].to_numpy() for name in ("size", "log_likelihood"))  # type: ignore[call-overload]
+    if not hasattr(result.model, "rank"):
+        return [Scores("Fit by size", "size", "log likelihood", sizes, scores, result.model.size)]
     return [Scores("Evidence by rank", "rank", "log evidence", sizes, scores, result.model.rank)]
 
 
