@@ -167,7 +167,7 @@ class _Exchange(NamedTuple):
         values = draw_prior(key, self.program)
         position = to_position(self.program, values, self.plan.nuts)
         for name in position:
-            if self.program.site(name).circular:  # the radius of its ring is no part of the prior
+            if self.program.site(name).period:  # the radius of its ring is no part of the prior
                 position[name] *= jnp.linalg.norm(replicas.position[name][-1], axis=-1, keepdims=True)
         usable = jnp.isfinite(self.program.log_density(values, 0.0))  # rounding can put a draw on an edge
         values, position = jax.tree.map(

@@ -39,6 +39,17 @@ class Hooks:
     preconditioned: ClassVar[bool] = False
     """Whether NUTS should take its mass matrix from the curvature at that estimate, and not adapt it."""
 
+    learns_by_contrast: ClassVar[bool] = False
+    """Whether `fit` should contrast the posterior with the prior, as a prior with an unknown normaliser needs.
+
+    Such a program has `starts`, `blocks` for all its hidden sites, `averaged` and `fixed_at`.
+    """
+
+    @property
+    def unkept(self) -> tuple[str, ...]:
+        """Latent sites that are large and mean little, so that a posterior leaves them out."""
+        return ()
+
     def suited(self, data: Values) -> Hooks:
         """This program, without any block that would mix badly on these data. They are NumPy arrays here."""
         return self
@@ -72,6 +83,22 @@ class Hooks:
         Their means are Rao-Blackwellised estimates. A posterior holds them as `<site>_probability`.
         """
         return lambda key, values: {}
+
+    def averaged(self, data: Values) -> Callable[[Array, Values], Values] | None:
+        """A function from a key and latent values to statistics of which only the running means are kept."""
+        return None
+
+    def from_averages(self, averages: Values) -> Values:
+        """The `latents` of a fit, from those means."""
+        return averages
+
+    def quasi_likelihood(self, data: Values) -> Callable[[Values], Array] | None:
+        """A function of the parameters that `fit` climbs in place of the contrast, where that would be too noisy."""
+        return None
+
+    def settled(self, params: Values, data: Values) -> Hooks:
+        """As `fixed_at`, outside any trace, so that sizes may follow the parameters."""
+        return self.fixed_at(params)
 
     def fixed_at(self, params: Values) -> Hooks:
         """This program with some sites held at `params`, so that its blocks leave them be in a Monte Carlo E-step."""

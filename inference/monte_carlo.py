@@ -67,7 +67,7 @@ def monte_carlo_em(
     program = suited(program)
     program = staged(program) if program.hooks is program.function else program
     values, points, stderr = _pilot(program, names, seed)
-    point = np.median(points, axis=0) if start is None else _points(program, widen(values | start), names)
+    point = np.median(points, axis=0) if start is None else to_point(program, widen(values | start), names)
     chain = _Chain(program, names, values, np.asarray(point), seed)
     root, path, slopes, objective = _root(points), list[np.ndarray](), list[np.ndarray](), list[float]()
     reversals, stop = np.zeros(len(root)), Stop.RUNNING
@@ -109,7 +109,7 @@ def _pilot(program: Program, names: tuple[str, ...], seed: int) -> tuple[Values,
     settings: Any = {"chains": 2, "draws": _PILOT_DRAWS, "warmup": _WARMUP, "log_likelihood": False}
     draws = run_chains(program, plan_sweep(program, NutsOptions(_WARMUP)), seed=seed, start=start, **settings).posterior
     pooled = widen({name: draws[name].reshape(-1, *draws[name].shape[2:]) for name in program.names("latent")})
-    points = np.asarray(_points(program, pooled, names, batched=True))
+    points = np.asarray(to_point(program, pooled, names, batched=True))
     return {name: rows[-1] for name, rows in pooled.items()}, points, {n: pooled[n].std(axis=0) for n in names}
 
 
@@ -141,7 +141,7 @@ class _Chain:
 
     def move(self, point: np.ndarray) -> None:
         self.point = point
-        self.params, function = _hold(self.program, self.values, point, self.names)
+        self.params, function = hold(self.program, self.values, point, self.names)
         self.held = dataclasses.replace(self.held, function=function, data=self.program.data)
         self.state = self.state._replace(values={n: self.params.get(n, v) for n, v in self.state.values.items()})
 
@@ -169,14 +169,17 @@ class _Chain:
 
 
 @compiled("names", "batched")
-def _points(program: Program, values: Values, names: tuple[str, ...], batched: bool = False) -> Any:
+def to_point(program: Program, values: Values, names: tuple[str, ...], batched: bool = False) -> Any:
+    """The sites `names` as one unconstrained vector."""
+
     def flat(values: Values) -> Array:
         return ravel_pytree(to_position(program, values, names, ring=False))[0].astype(float)
 
     return jax.vmap(flat)(values) if batched else flat(values)
 
 
-def _params(program: Program, values: Values, point: Array, names: tuple[str, ...]) -> Values:
+def from_point(program: Program, values: Values, point: Array, names: tuple[str, ...]) -> Values:
+    """The inverse of `to_point`. `values` gives the shapes."""
     if not names:
         return {}
     unravel = ravel_pytree(to_position(program, values, names, ring=False))[1]
@@ -185,8 +188,9 @@ def _params(program: Program, values: Values, point: Array, names: tuple[str, ..
 
 
 @compiled("names")
-def _hold(program: Program, values: Values, point: Any, names: tuple[str, ...]) -> tuple[Values, Any]:
-    params = _params(program, values, point, names)
+def hold(program: Program, values: Values, point: Any, names: tuple[str, ...]) -> tuple[Values, Any]:
+    """The parameters at a point, and the program's function with them fixed."""
+    params = from_point(program, values, point, names)
     if program.hooks is not program.function:  # a plain function, whose parameters stay among its values
         return params, program.function
     return params, program.hooks.fixed_at(params).staged(program.data)
@@ -224,7 +228,7 @@ def _score(
         return log_jacobian + sum(term.sum() for name, term in terms.items() if use_prior or name not in names)
 
     def mean(point: Array) -> Array:
-        return jax.vmap(complete, (0, None))(draws, _params(program, old, point, names)).mean()
+        return jax.vmap(complete, (0, None))(draws, from_point(program, old, point, names)).mean()
 
     return jax.value_and_grad(mean)(point)
 

@@ -37,6 +37,20 @@ def prior_fault(program: Program) -> str | None:
     return faults[0] if faults else None
 
 
+def unnormalised_sites(program: Program) -> list[str]:
+    """The latent sites whose law says that it lacks its normaliser, and so has no exact sampler."""
+    found: list[str] = []
+
+    def inspect(program: Program) -> None:
+        trace = program.trace({})
+        laws = ((name, law) for name in program.names("latent") for law in _parts(trace[name]["fn"]))
+        found.extend(name for name, law in laws if not getattr(law, "normalised", True))
+
+    with TRACE_LOCK:
+        jax.eval_shape(inspect, program)
+    return found
+
+
 def _draw(key: Array, site: dict[str, Any]) -> Array:
     return site["fn"].sample(key, site["kwargs"].get("sample_shape", ()))
 

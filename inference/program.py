@@ -16,6 +16,7 @@ from numpyro import handlers
 from numpyro.distributions import constraints
 from numpyro.primitives import Messenger
 
+from .circle import TURN
 from .hooks import Hooks
 from .runtime import TRACE_LOCK, Values, compiled, shapes_of, widen
 
@@ -36,7 +37,7 @@ class Site(NamedTuple):
     kind: str  # "latent", "observed", "factor", "deterministic" or "param"
     shape: tuple[int, ...]
     discrete: bool = False
-    circular: bool = False
+    period: float = 0.0  # of an angle
     states: tuple[int, int] | None = None  # first and last value, where a discrete site has finitely many
     plates: tuple[str | None, ...] = ()  # by axis
     hidden: bool = False  # marked `infer={"hidden": True}`: a fit integrates it out by Monte Carlo
@@ -210,9 +211,10 @@ def base_support(law: dist.Distribution) -> constraints.Constraint:
     return support
 
 
-def is_circular(law: dist.Distribution) -> bool:
-    """Whether the elements of a draw are angles."""
-    return isinstance(base_support(law), type(constraints.circular))
+def period_of(law: dist.Distribution) -> float:
+    """The period, if the elements of a draw are angles; else 0."""
+    support = base_support(law)
+    return TURN if isinstance(support, type(constraints.circular)) else getattr(support, "period", 0.0)
 
 
 _LISTED = ("sample", "deterministic", "param")
@@ -251,7 +253,7 @@ def _describe(site: dict[str, Any]) -> Site:
     kind = "observed" if site["is_observed"] else "latent"
     states = _states(law) if kind == "latent" else None
     hidden = kind == "latent" and bool(site["infer"].get("hidden"))
-    return Site(name, kind, shape, law.support.is_discrete, is_circular(law), states, tuple(plates), hidden)
+    return Site(name, kind, shape, law.support.is_discrete, period_of(law), states, tuple(plates), hidden)
 
 
 def _states(law: dist.Distribution) -> tuple[int, int] | None:

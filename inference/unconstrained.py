@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import biject_to
 
-from .program import Program, Trace, is_circular
+from .circle import TURN, to_units
+from .program import Program, Trace, period_of
 from .runtime import Values
 
 _RING_WIDTH = 0.15
@@ -27,12 +28,12 @@ def constrain(program: Program, position: Values, fixed: Values, ring: bool = Tr
         if site["name"] not in position:
             return None
         free = position[site["name"]]
-        if is_circular(site["fn"]):
+        if period := period_of(site["fn"]):
             if not ring:
-                return wrap(free)
+                return wrap(free, period)
             radius = jnp.linalg.norm(free, axis=-1)
             jacobians.append(-0.5 * jnp.sum(((radius - 1) / _RING_WIDTH) ** 2))
-            return jnp.arctan2(free[..., 1], free[..., 0])
+            return jnp.arctan2(free[..., 1], free[..., 0]) * (period / TURN)
         transform = biject_to(site["fn"].support)
         value = transform(free)
         jacobians.append(transform.log_abs_det_jacobian(free, value).sum())
@@ -59,8 +60,8 @@ def to_position(program: Program, values: Values, names: tuple[str, ...], ring: 
     position = {}
     for name in names:
         law, value = trace[name]["fn"], trace[name]["value"]
-        if is_circular(law):
-            position[name] = jnp.stack([jnp.cos(value), jnp.sin(value)], axis=-1) if ring else value
+        if period := period_of(law):
+            position[name] = jnp.moveaxis(to_units(value, period), 0, -1) if ring else value
         else:
             position[name] = jnp.nan_to_num(biject_to(law.support).inv(value), posinf=15.0, neginf=-15.0)
     return position
@@ -84,6 +85,6 @@ def random_values(key: Array, program: Program) -> Values:
     return {name: trace[name]["value"] for name in names}
 
 
-def wrap(angle: Any) -> Any:
-    """The same angle in [−π, π)."""
-    return (angle + jnp.pi) % (2 * jnp.pi) - jnp.pi
+def wrap(angle: Any, period: float = TURN) -> Any:
+    """The same angle in [−period / 2, period / 2)."""
+    return (angle + period / 2) % period - period / 2

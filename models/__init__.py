@@ -17,6 +17,9 @@ from .glm.poisson import PoissonGLM
 from .glm.polya import PolyaProcess
 from .glm.polya_mixture import PolyaMixture
 from .glm.tuned import TunedSorter
+from .maps.gaussian import GaussianField
+from .maps.model import VonMisesMap
+from .maps.potentials import BorderPotential, CosinePotential, DistancePotential, LowRankPotential
 from .priors.blocks import weight_blocks
 from .priors.shrinkage import BayesianLasso, Horseshoe
 from .priors.smooth import Smoothness
@@ -32,13 +35,18 @@ __all__ = [
     "BayesianLasso",
     "BetaBinomialChain",
     "BetaBinomialTree",
+    "BorderPotential",
     "CommonInputGLM",
     "Compartments",
+    "CosinePotential",
     "DirichletChain",
+    "DistancePotential",
     "GammaPoissonChain",
+    "GaussianField",
     "HierarchicalGLM",
     "Horseshoe",
     "JitteredGLM",
+    "LowRankPotential",
     "MixtureSorter",
     "Model",
     "Morphology",
@@ -54,6 +62,7 @@ __all__ = [
     "SynapseModel",
     "TunedSorter",
     "VonMisesChain",
+    "VonMisesMap",
     "VonMisesTree",
     "cut",
     "distributions",

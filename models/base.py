@@ -51,6 +51,22 @@ class Model(Frozen, Hooks):
         """False while a size is left for `fit` to choose."""
         return True
 
+    @property
+    def to_learn(self) -> tuple[str, ...]:
+        """Sites that MCMC cannot move well. `sample` and its kin learn them by `fit`, and then hold them."""
+        return ()
+
+    def learning(self) -> Self:
+        """The program that `fit` runs, in which those have their priors."""
+        return self
+
+    def settled(self, params: Values, data: Values) -> Self:
+        return self.fixed_at(params).resolve(data)
+
+    def mixing(self, averages: Values) -> dict[str, np.ndarray]:
+        """R-hat by site and element, from the running means over each half chain (half, ...)."""
+        return {}
+
     def fixed_at(self, params: Values) -> Self:
         held = {
             name: field.at(name, params) if isinstance(field, StructuredPrior) else params.get(name, field)

@@ -133,3 +133,27 @@ class Image(Panel):
     values: np.ndarray
     quantity: str
     width: ClassVar[float] = 1.25
+
+
+@dataclass(frozen=True)
+class AngleMap(Panel):
+    """Angles of a `period`, as an image (H, W) or at `places` (N, 2), with NaN left blank.
+
+    `pinwheels` (P, 4) are marked: row, column, charge and probability.
+    """
+
+    values: np.ndarray
+    places: np.ndarray | None
+    period: float
+    pinwheels: np.ndarray | None = None
+    width: ClassVar[float] = 1.2
+
+
+@dataclass(frozen=True)
+class ShadedMap(Panel):
+    """Likewise a quantity that is zero or more."""
+
+    values: np.ndarray
+    places: np.ndarray | None
+    quantity: str
+    width: ClassVar[float] = 1.2

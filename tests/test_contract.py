@@ -41,7 +41,10 @@ from neuropyro.models import (
     SynapseModel,
     TunedSorter,
     VonMisesChain,
+    VonMisesMap,
     VonMisesTree,
+    BorderPotential,
+    GaussianField,
 )
 from neuropyro.models.glm.base import IntegratedSteps
 from tests.helpers import QUIET, assert_mean
@@ -101,6 +104,8 @@ CASES = {
     "simplex": Case(SimplexSmoother(2, 0.5, NEAR_TWO), {"counts": np.array([3.0, 0.0, 1.0]), "total": 4}),
     "von-mises": Case(VonMisesChain(2, NEAR_TWO, 1.5, 0.4), ANGLES),
     "von-mises-tree": Case(VonMisesTree(2, 1.5, NEAR_TWO), ANGLES | FORK),
+    "map-border": Case(VonMisesMap(BorderPotential(NEAR_TWO, 0.2, NEAR_HALF), 1.5, np.pi), {"angles": ANGLES["angles"][None] / 2}),
+    "map-gaussian": Case(VonMisesMap(GaussianField(NEAR_TWO, 0.5), NEAR_TWO), ANGLES | {"positions": np.eye(3)[:, :2]}),
     "regression-horseshoe": Case(
         SparseRegression(Horseshoe(NEAR_HALF, NEAR_TWO), NEAR_TWO, dist.Normal(0.5, 1.0)), POINTS
     ),
@@ -136,6 +141,7 @@ FOREIGN_PRIORS = [
     ("renewal", "depth", dist.Dirichlet(np.array([1.0, 2.0, 4.0]))),
     ("beta-binomial", "a", dist.Uniform(0.2, 6.0)),
     ("von-mises", "coupling", dist.HalfNormal(3.0)),
+    ("map-border", "concentration", dist.Uniform(0.5, 4.0)),
     ("regression-normal", "weights", dist.Uniform(1.0, 3.0)),
     ("glm-softplus", "weights", dist.Uniform(1.0, 3.0)),
     ("hierarchical", "mean", dist.Uniform(0.5, 1.0)),
@@ -344,6 +350,8 @@ def check_carried_slopes(program):
 @every_case
 def test_em_climbs_the_programs_own_density(case):
     program = bound(case)
+    if program.hooks.learns_by_contrast:
+        pytest.skip("Its fit is checked against the exact evidence of a chain, among the tests of maps.")
     if needs_sampling(program):
         check_carried_slopes(program)
         return

@@ -14,11 +14,13 @@ array([-3.,  3.])
 import importlib.metadata
 
 from . import datasets, design, inference, io, models
+from .angles import mean_phases, preferred_angles
 from .binning import bin_spikes
 from .cables import voltages
 from .diagnostics import summary
 from .goodness import polya_test
 from .inference.runtime import NeuropyroWarning
+from .maps import phase_map, pinwheels
 from .models import distributions
 from .plotting import plot
 from .prediction import bits_per_spike, filters, predict, true_times
@@ -54,10 +56,14 @@ __all__ = [
     "io",
     "ladder_summary",
     "load",
+    "mean_phases",
     "models",
+    "phase_map",
+    "pinwheels",
     "plot",
     "polya_test",
     "predict",
+    "preferred_angles",
     "sample",
     "save",
     "simulate",

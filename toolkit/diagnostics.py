@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from numpyro.diagnostics import split_gelman_rubin
 from .containers import arviz, from_groups, to_groups
 from .inference.runtime import NeuropyroWarning
 from .inference.unconstrained import wrap
-from .posterior import variable_name
+from .posterior import circular_mean, period_of, variable_name
 
 _MAX_RHAT = 1.01
 _MIN_ESS = 100  # for each chain
@@ -38,7 +38,7 @@ def summary(posterior: Any, var_names: str | Sequence[str] | None = None, **opti
         raise ValueError(f"The posterior has no site {unknown[0]!r}. It has: {', '.join(map(str, draws))}.")
     tables = []
     for name in names:
-        site = draws[name].copy(data=_unwrapped(draws[name]))
+        site = draws[name].copy(data=_unwrapped(draws[name].values, period_of(draws[name])))
         with _quietly():
             table = arviz().summary(from_groups({"posterior": site.to_dataset()}), **{"round_to": "none"} | options)
         constant = np.ptp(site.values, axis=(0, 1)).ravel() == 0
@@ -83,17 +83,28 @@ def warn_if_doubtful(posterior: Any, sites: Sequence[str], max_tree_depth: int) 
         warnings.warn(problem, NeuropyroWarning, stacklevel=4)
 
 
+def warn_if_apart(rhats: Mapping[str, np.ndarray]) -> None:
+    """The same from R-hat alone, for a run that kept too few of its draws to judge by them."""
+    for name, rhat in rhats.items():
+        if (worst := np.max(rhat)) > _MAX_RHAT:
+            message = (
+                f"R-hat is above {_MAX_RHAT} for {np.mean(rhat > _MAX_RHAT):.2%} of {name}, and reaches {worst:.3f}, so "
+                "the chains disagree there. Try more warmup and draws."
+            )
+            warnings.warn(message, NeuropyroWarning, stacklevel=4)
+
+
 def _worst_elements(site: xr.DataArray) -> Iterator[tuple[str, float, float]]:
     """Name, R-hat and bulk ESS of a site's most suspect elements. ArviZ would take long over them all."""
-    draws = _unwrapped(site).reshape(*site.shape[:2], -1)
-    moving = np.flatnonzero(np.ptp(draws, axis=(0, 1)) > 1e-14 * np.abs(draws[0, 0]))
+    draws, period = site.values.reshape(*site.shape[:2], -1), period_of(site)
+    moving = np.flatnonzero(draws.max(axis=(0, 1)) * 1.0 - draws.min(axis=(0, 1)) > 1e-14 * np.abs(draws[0, 0]))
     if not len(moving):
         return
     with _quietly():
         parts = np.array_split(moving, min(1 + draws.size // _PART, len(moving)))
-        tests = np.hstack([_quick_tests(draws[:, :, part]) for part in parts])
+        tests = np.hstack([_quick_tests(_unwrapped(draws[:, :, part], period)) for part in parts])
         for index in np.unique(np.argsort(tests)[:, -_SUSPECTS:]):
-            element = draws[:, :, moving[index]]
+            element = _unwrapped(draws[:, :, moving[index]], period)
             # One chain is compared with itself, in halves.
             chains = element if len(element) > 1 else element[0, : element.size // 2 * 2].reshape(2, -1)
             position = ", ".join(map(str, np.unravel_index(moving[index], site.shape[2:])))
@@ -111,13 +122,12 @@ def _quick_tests(draws: np.ndarray) -> np.ndarray:
     return np.stack([split_gelman_rubin(draws), split_gelman_rubin(np.abs(draws - draws.mean(axis=(0, 1)))), slowness])
 
 
-def _unwrapped(site: xr.DataArray) -> np.ndarray:
-    """The draws as floats, with angles on the half-turns either side of their circular mean."""
-    draws = site.values.astype(float, copy=False)
-    if not site.attrs.get("circular"):
-        return draws
-    mean = np.angle(np.exp(1j * draws).mean(axis=(0, 1)))
-    return mean + wrap(draws - mean)
+def _unwrapped(draws: np.ndarray, period: float) -> np.ndarray:
+    """The draws as floats, with angles on the half periods either side of their circular mean."""
+    if not period:
+        return draws.astype(float, copy=False)
+    mean = circular_mean(draws, period)
+    return mean + wrap(draws - mean, period)
 
 
 @contextlib.contextmanager

@@ -12,6 +12,7 @@ import xarray as xr
 from .checks import name_of
 from .containers import from_groups, to_groups
 from .inference import Program
+from .inference.circle import TURN
 from .inference.mcmc import Draws
 from .inference.pointwise import mask_of
 from .inference.runtime import Values, compiled, to_numpy
@@ -63,8 +64,8 @@ def to_container(model: Any, program: Program, draws: Draws, settings: Mapping[s
     dims = axis_names(model, program.data, program)
     posterior = dataset(draws.posterior, dims, _SAMPLE_DIMS)
     for site in program.sites:
-        if site.circular and site.kind == "latent":
-            posterior[variable_name(site.name)].attrs["circular"] = 1
+        if site.period and site.kind == "latent":
+            posterior[variable_name(site.name)].attrs |= {"circular": 1, "period": site.period}
     posterior.attrs = provenance(model) | {
         name: json.dumps(value) if isinstance(value, Mapping) else value for name, value in settings.items()
     }
@@ -73,6 +74,7 @@ def to_container(model: Any, program: Program, draws: Draws, settings: Mapping[s
         "posterior": posterior,
         "sample_stats": dataset(draws.stats, STAT_AXES, _SAMPLE_DIMS),
         "log_likelihood": _without_missing(dataset(draws.log_likelihood, dims, _SAMPLE_DIMS)),
+        "averages": dataset(draws.averages, dims, ("chain", "half")),
         "observed_data": dataset(observed, dims),
         "constant_data": dataset({n: np.array(a) for n, a in program.data.items() if n not in observed}, dims),
     }
@@ -100,14 +102,26 @@ def pooled_draws(result: Any) -> Values:
 
 
 def posterior_means(result: Any) -> Values:
-    """The mean of each continuous site, circular for angles."""
-    means = {}
-    for name, draws in to_groups(result)["posterior"].items():
-        if draws.attrs.get("circular"):
-            means[str(name)] = np.angle(np.exp(1j * draws.values).mean(axis=(0, 1)))
+    """The mean of each continuous site, circular for angles; and what the model makes of any running means."""
+    groups, means = to_groups(result), {}
+    for name, draws in groups["posterior"].items():
+        if period_of(draws):
+            means[str(name)] = circular_mean(draws.values, period_of(draws))
         elif draws.dtype.kind == "f":
             means[str(name)] = draws.values.mean(axis=(0, 1))
+    if "averages" in groups and (model := model_and_data(result)[0]):
+        means |= model.from_averages({str(n): a.values.mean(axis=(0, 1)) for n, a in groups["averages"].items()})
     return means
+
+
+def period_of(site: xr.DataArray) -> float:
+    """The period of a site of angles; else 0."""
+    return float(site.attrs.get("period", TURN)) if site.attrs.get("circular") else 0.0
+
+
+def circular_mean(draws: np.ndarray, period: float) -> np.ndarray:
+    """Over the first two axes, a chain at a time to spare memory."""
+    return np.angle(sum(np.exp(1j * TURN / period * chain).sum(axis=0) for chain in draws)) * period / TURN
 
 
 def _observations(program: Program) -> Values:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,18 +11,17 @@ import pandas as pd
 from .checks import name_of, prepare, warn_of_doubts
 from .inference.runtime import Values, float64, to_numpy
 from .inference.search import Move
-from .models.chains.base import LowRankModel
 from .models.chains.marginals import Marginals
-from .models.chains.views import exact_panels
 from .models.fields import check_number, real_array
 from .models.panels import Panel
+from .models.smoothable import Smoothable
 from .results import Fit
-from .verbs import fit
+from .verbs import refit
 
 
 @dataclasses.dataclass(eq=False, repr=False)
 class Smoothed:
-    """The exact posterior of each element of `state`.
+    """The exact posterior of each element of `state`, or of a map's `phase`.
 
     Attributes:
         model: The model, with its rank and every field fixed.
@@ -68,10 +66,7 @@ class Smoothed:
 
     def panels(self) -> list[Panel]:
         """What `plot` draws."""
-        view = self.model.view(self.data)
-        if self.times is not None:
-            view = view._replace(quantity="rate (Hz)", axis="time (s)", x=self.times)
-        return exact_panels(view, self.mean, self.sd, self.marginals)
+        return self.model.exact_panels(self)
 
     @functools.cached_property
     @float64()
@@ -80,8 +75,9 @@ class Smoothed:
         return self.model.resolve(self.data).marginals(self.data)
 
     def __repr__(self) -> str:
+        rank = f" at rank {self.model.rank}" if hasattr(self.model, "rank") else ""
         return (
-            f"Exact posterior of {name_of(self.model)} at rank {self.model.rank}: state{list(self.mean.shape)}, "
+            f"Exact posterior of {name_of(self.model)}{rank}: {self.model.smoothed}{list(self.mean.shape)}, "
             f"log evidence {self.log_evidence:.2f}"
         )
 
@@ -91,7 +87,7 @@ def smooth(model: Any, data: Mapping[str, Any] | None = None, *, seed: int = 0, 
     """The exact posterior of the state of a chain or a tree, with its fields fixed.
 
     Args:
-        model: A low-rank model; or a `Fit` of one, whose estimates are then taken as fixed. A rank or a
+        model: A low-rank model, or a map on a graph with no loop; or a `Fit` of one, whose estimates are then taken as fixed. A rank or a
             field that is left as None is first chosen by `fit`. A prior of your own is refused, since it
             would be ignored.
         data: Its arguments by name. NaN in an observation means missing. For a `Fit`, by default its own.
@@ -100,17 +96,16 @@ def smooth(model: Any, data: Mapping[str, Any] | None = None, *, seed: int = 0, 
     fitted = model if isinstance(model, Fit) else None
     model, data = (fitted.model, fitted.data if data is None else data) if fitted else (model, data)
     resolved, data = prepare(model, data)
-    if not isinstance(resolved, LowRankModel):
-        raise TypeError(f"smooth takes a low-rank chain or tree, but got {name_of(model)}. Use sample for others.")
+    if not isinstance(resolved, Smoothable):
+        raise TypeError(f"smooth takes a low-rank chain or tree, or a map, but got {name_of(model)}. Use sample.")
+    resolved.require_exact()
     if not fitted and model.free:
         raise ValueError(
             f"smooth needs fixed fields, but {model.free[0]} has a prior. Use sample to average over it, or "
             "smooth(fit(model, data)) to fix it at its estimate."
         )
-    if not fitted and (resolved.free or not resolved.has_size):
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "angles reach")  # said above
-            fitted = fit(resolved, data, seed=seed, progress=progress)
+    if not fitted and (resolved.free or resolved.to_learn or not resolved.has_size):
+        fitted = refit(resolved, data, seed=seed, progress=progress)
         resolved = fitted.model
     elif not fitted:
         warn_of_doubts(resolved, {}, data)

@@ -10,7 +10,7 @@ from numpyro.distributions import constraints, transforms
 from .inference.runtime import float64
 from .models import Model
 from .models.fields import StructuredPrior, arguments_of, describe
-from .models.priors.base import WeightPrior
+from .models.frozen import Frozen
 
 _NAMESPACES = {
     "distribution": (dist, dist.Distribution),
@@ -60,7 +60,7 @@ def _subclass(base: type, name: str) -> Any:
 
 
 def _field(field: Any) -> Any:
-    if isinstance(field, WeightPrior):
+    if isinstance(field, Frozen):
         return {"prior": type(field).__name__, "fields": {n: _field(v) for n, v in field.fields().items()}}
     if isinstance(field, StructuredPrior):
         return {"unsaved": repr(field)}
@@ -110,7 +110,7 @@ def _decode(value: Any) -> Any:
     if "unsaved" in value:
         return UnsavedPrior(value["unsaved"])
     if "prior" in value:
-        found = _subclass(WeightPrior, value["prior"])
+        found = _subclass(StructuredPrior, value["prior"])
         return found(**{n: _decode(v) for n, v in value["fields"].items()}) if found else UnsavedPrior(value["prior"])
     if value.get("constraint") in _CONSTRAINTS:
         return getattr(constraints, value["constraint"])

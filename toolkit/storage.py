@@ -156,7 +156,7 @@ def _read_fit(groups: Groups) -> Fit:
 
 
 def _smoothed_groups(smoothed: Smoothed) -> Groups:
-    axes = smoothed.model.dims["state"]
+    axes = smoothed.model.axes(smoothed.data)[smoothed.model.smoothed]
     arrays = {"mean": smoothed.mean, "sd": smoothed.sd} | ({} if smoothed.times is None else {"times": smoothed.times})
     state = dataset(arrays, dict.fromkeys(arrays, axes))
     state.attrs = provenance(smoothed.model) | {"log_evidence": smoothed.log_evidence}

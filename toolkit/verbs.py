@@ -11,16 +11,18 @@ import pandas as pd
 from tqdm.auto import tqdm
 
 from .checks import bind, check_site_values, prepare, unsized, warn_of_doubts
-from .diagnostics import warn_if_doubtful
+from .diagnostics import warn_if_apart, warn_if_doubtful
 from .inference import NutsOptions, Program, Stop, estimate, plan_sweep, run_chains
+from .inference.contrast import contrastive_em
 from .inference.curvature import MAX_WHITENED
 from .inference.estimate import latents
 from .inference.exchange import with_ladder
 from .inference.ladder import check_tempering
-from .inference.mcmc import draw_layout, race, suited
+from .inference.mcmc import bytes_of, draw_layout, race, suited
 from .inference.monte_carlo import monte_carlo_em, needs_sampling
 from .inference.predictive import draw_sites
-from .inference.runtime import NeuropyroWarning, Values, float64, to_numpy
+from .inference.priors import unnormalised_sites
+from .inference.runtime import NeuropyroWarning, Values, float64, to_numpy, widen
 from .inference.scores import SCORES
 from .inference.search import SELECTIONS, Move
 from .models import Model
@@ -28,6 +30,8 @@ from .models.fields import StructuredPrior, check_choice, check_count, check_num
 from .posterior import to_container
 from .results import Fit, StandardErrors
 from .tempering import warn_if_unconnected
+
+_MOST_BYTES, _THINNED_BYTES = 8e8, 2e8  # of draws: beyond the first, a run with running means keeps the second
 
 _ADVICE = {
     Stop.MAX_ITER: "EM did not converge in {count} iterations. Try a larger max_iter or tol.",
@@ -92,8 +96,10 @@ def sample(
     ladder = None if tempering is None else check_tempering(tempering)
     options = NutsOptions(warmup, check_number("target_accept", target_accept, 0, 1), max_tree_depth, bool(dense_mass))
     model, data = prepare(model, data)
-    program, start = bind(model, data), None
     settings: Values = {"seed": seed, "warmup": warmup, "thin": thin}
+    if isinstance(model, Model) and model.to_learn:
+        model, settings["learnt_by_fit"] = learnt(model, data, seed, progress)
+    program, start = bind(model, data), None
     if unsized(model):
         if init is not None:
             raise ValueError("init needs a model of known size. Pass the fit's own model with its params.")
@@ -116,6 +122,9 @@ def sample(
         plan = plan._replace(options=options._replace(dense_mass=True, preconditioned=True))
     if ladder is not None:
         plan = with_ladder(plan, program, ladder, warmup)
+    stride = _stride(program, plan, log_likelihood, chains, draws)
+    if stride > 1:
+        draws, settings["averaged_for_each_draw"] = -(-draws // stride), stride
     if start is None and not plan.independent:
         draw_layout(program, plan, log_likelihood, chains * draws)  # refuse what is too large before a search
         if rough := program.hooks.starts(program.data, seed):
@@ -129,6 +138,7 @@ def sample(
         draws=draws,
         warmup=warmup,
         thin=thin,
+        stride=stride,
         seed=seed,
         start=start,
         log_likelihood=log_likelihood,
@@ -140,8 +150,10 @@ def sample(
         result = result._replace(posterior={n: aligned[n].reshape(v.shape) for n, v in result.posterior.items()})
     posterior = to_container(model, program, result, settings | {"kernels": plan.kernels()})
     if diagnose:
-        continuous = program.names("latent", discrete=False)
-        if not plan.independent:
+        continuous = tuple(name for name in program.names("latent", discrete=False) if name in result.posterior)
+        if stride > 1 and isinstance(model, Model):
+            warn_if_apart(model.mixing({n: a.reshape(-1, *a.shape[2:]) for n, a in result.averages.items()}))
+        elif not plan.independent:
             watched = continuous + plan.coupled
             warn_if_doubtful(posterior, model.watched(watched) if isinstance(model, Model) else watched, max_tree_depth)
         warn_if_unconnected(posterior)
@@ -194,7 +206,7 @@ def fit(
     check_count("max_iter", max_iter)
     check_number("tol", tol, 0, strict=False)
     model, data = prepare(model, data)
-    program = bind(model, data)
+    program = bind(model.learning() if isinstance(model, Model) else model, data)
     if init is not None and unsized(model):
         raise ValueError("init needs a model of known size.")
     if sizes is not None:
@@ -254,9 +266,41 @@ def simulate(
         model = prepare(dataclasses.replace(model, **fixed), data)[0] if fixed else model
     program = Program.bind(model.forward() if isinstance(model, Model) else model, data)
     sites = to_numpy(draw_sites(jax.random.key(seed), program, check_site_values("params", params, program)))
+    if rough := [name for name in unnormalised_sites(program) if name not in params]:
+        message = f"{rough[0]} was drawn by MCMC, since its prior has no exact sampler on a graph with loops."
+        warnings.warn(message, NeuropyroWarning, stacklevel=3)
     warn_of_doubts(model, sites, data | {name: sites[name] for name in program.names("observed")})
     given = {name: np.array(value, float) for name, value in fixed.items()}
     return given | {site.name: sites[site.name] for site in program.sites if site.name in sites}
+
+
+def refit(model: Any, data: Values, **options: Any) -> Fit:
+    """`fit`, on data whose faults have been warned of already."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "angles (reach|fill)")
+        return fit(model, data, **options)
+
+
+def learnt(model: Model, data: Values, seed: int, progress: bool) -> tuple[Model, Values]:
+    """The model with its sites `to_learn` held at their estimates, and those estimates."""
+    params = refit(model, data, seed=seed, progress=progress).params
+    held = {name: float(params[name]) for name in model.to_learn}
+    return widen(model.settled(held, data)), held
+
+
+def _stride(program: Program, plan: Any, log_likelihood: bool, chains: int, draws: int) -> int:
+    """For a program with running means, one in how many draws to keep."""
+    layout = draw_layout(program, plan, log_likelihood, 0)
+    size = chains * draws * bytes_of(layout)
+    if not layout.averages or size <= _MOST_BYTES:
+        return 1
+    stride = -(-draws // max(int(draws * _THINNED_BYTES / size), 1))
+    message = (
+        f"{chains * draws:,} draws would take {size / 1e9:.1f} GB, so one in {stride} is kept. The running summaries "
+        "in the group 'averages' use them all."
+    )
+    warnings.warn(message, NeuropyroWarning, stacklevel=4)
+    return stride
 
 
 def _reviewed(objective: np.ndarray, stop: Stop, tol: float, stacklevel: int) -> np.ndarray:
@@ -271,7 +315,8 @@ def _reviewed(objective: np.ndarray, stop: Stop, tol: float, stacklevel: int) ->
 
 def _sampled_fit(program: Program, model: Any, data: Values, method: str, progress: bool, **settings: Any) -> Fit:
     with tqdm(desc="Monte Carlo EM", unit="step", disable=not progress) as bar:
-        end = monte_carlo_em(program, use_prior=method == "map", on_progress=bar.update, **settings)
+        climb = contrastive_em if program.hooks.learns_by_contrast else monte_carlo_em
+        end = climb(program, use_prior=method == "map", on_progress=bar.update, **settings)
     unknown = {name: np.full_like(error, np.nan) for name, error in end.stderr.items()}
     return Fit(
         model=to_numpy(model) if isinstance(model, Model) else model,

@@ -14,9 +14,9 @@ from ...inference import Block, Program, Relaxation, Steps
 from ...inference.program import temper
 from ...inference.runtime import Values, compiled, require_memory, to_numpy, widen
 from ...inference.steps import static
-from ..base import Model
 from ..fields import check_count, is_prior
 from ..panels import Panel
+from ..smoothable import Smoothable
 from . import ranks, views
 from .marginals import Marginals
 from .priors.base import LowRankPrior, Moments
@@ -31,7 +31,7 @@ class Likelihood(NamedTuple):
     log_constant: Array
 
 
-class LowRankModel(Model):
+class LowRankModel(Smoothable):
     """A low-rank prior on `state`, with conjugate observations. Subclasses define `prior` and `likelihood`."""
 
     rank: int | None = static(default=None)
@@ -146,6 +146,12 @@ class LowRankModel(Model):
         model = self.at(params).resolve(data)
         _, mean, sd = model.moments(data)
         return views.exact_panels(self.view(data), mean, sd, model.marginals(data))
+
+    def exact_panels(self, smoothed: Any) -> list[Panel]:
+        view = self.view(smoothed.data)
+        if smoothed.times is not None:
+            view = view._replace(quantity="rate (Hz)", axis="time (s)", x=smoothed.times)
+        return views.exact_panels(view, smoothed.mean, smoothed.sd, smoothed.marginals)
 
     def posterior_panels(self, draws: Values, data: Values) -> list[Panel]:
         return views.sampled_panels(self.view(data), draws["state"])

@@ -19,6 +19,7 @@ from ..smoothing import Smoothed
 from ..sorting.result import REFRACTORY, Sorting
 from ..tempering import ladder_panels
 from ..weighing import Evidence
+from . import maps  # noqa: F401  it registers its panels
 from .panels import colour, draw
 
 _MAX_TRACES = 8

@@ -25,18 +25,19 @@ def colour(label: int) -> Any:
 
 def draw(panel: kinds.Panel, axes: Axes) -> None:
     """Draw one panel, with its title and labels."""
-    _draw(panel, axes)
+    draw_kind(panel, axes)
     axes.set(xlabel=panel.xlabel, ylabel=panel.ylabel)
     axes.set_title(panel.title, fontsize="medium")
     axes.spines[["top", "right"]].set_visible(False)
 
 
 @functools.singledispatch
-def _draw(panel: kinds.Panel, axes: Axes) -> None:
+def draw_kind(panel: kinds.Panel, axes: Axes) -> None:
+    """Draw what is inside the axes. Each kind of panel registers its own way."""
     raise TypeError(f"There is no way to draw a {type(panel).__name__}.")
 
 
-@_draw.register
+@draw_kind.register
 def _clusters(panel: kinds.Clusters, axes: Axes) -> None:
     colours = [colour(label) for label in panel.labels]
     axes.scatter(panel.points[:, 0], panel.points[:, 1], s=5, c=colours, alpha=0.6, linewidths=0, rasterized=True)
@@ -53,21 +54,21 @@ def _clusters(panel: kinds.Clusters, axes: Axes) -> None:
     axes.set(xlim=(low[0] - margin[0], high[0] + margin[0]), ylim=(low[1] - margin[1], high[1] + margin[1]))
 
 
-@_draw.register
+@draw_kind.register
 def _histograms(panel: kinds.Histograms, axes: Axes) -> None:
     labels = np.unique(panel.labels)
     groups = [panel.values[panel.labels == label] for label in labels]
     axes.hist(groups, bins=60, stacked=True, color=[colour(label) for label in labels])
 
 
-@_draw.register
+@draw_kind.register
 def _quantiles(panel: kinds.Quantiles, axes: Axes) -> None:
     axes.loglog(panel.expected, panel.expected, color=_NO_UNIT, linewidth=1)
     axes.loglog(panel.expected, np.where(panel.observed > 0, panel.observed, np.nan), "k.", markersize=3)
     axes.minorticks_off()
 
 
-@_draw.register
+@draw_kind.register
 def _bands(panel: kinds.Bands, axes: Axes) -> None:
     n_series, dense = panel.mean.shape[1], len(panel.x) > 2000
     for series in range(n_series):
@@ -124,7 +125,7 @@ def _nodes(axes: Axes, x: np.ndarray, mean: np.ndarray, bands: np.ndarray, panel
     axes.plot(x, mean, ".", color=shade)
 
 
-@_draw.register
+@draw_kind.register
 def _scores(panel: kinds.Scores, axes: Axes) -> None:
     axes.plot(panel.sizes, panel.scores, "k.-", linewidth=0.8)
     axes.axvline(panel.chosen, color=colour(0), linestyle=":", label=f"chosen: {panel.chosen}")
@@ -134,7 +135,7 @@ def _scores(panel: kinds.Scores, axes: Axes) -> None:
     axes.legend(frameon=False, fontsize="small")
 
 
-@_draw.register
+@draw_kind.register
 def _curves(panel: kinds.Curves, axes: Axes) -> None:
     n_points, n_series = panel.lines.shape
     x = np.broadcast_to(panel.x.reshape(n_points, -1), panel.lines.shape)
@@ -166,7 +167,7 @@ def _curves(panel: kinds.Curves, axes: Axes) -> None:
         axes.legend(frameon=False, fontsize="x-small")
 
 
-@_draw.register
+@draw_kind.register
 def _intervals(panel: kinds.Intervals, axes: Axes) -> None:
     index, crowded = np.arange(len(panel.values)), len(panel.values) > 100
     low, high = (0, panel.values) if panel.bounds is None else panel.bounds
@@ -178,13 +179,13 @@ def _intervals(panel: kinds.Intervals, axes: Axes) -> None:
         axes.set_ylim(panel.limits)
 
 
-@_draw.register
+@draw_kind.register
 def _agreement(panel: kinds.Agreement, axes: Axes) -> None:
     axes.axline((panel.expected.mean(),) * 2, slope=1, color=_NO_UNIT, linewidth=1)
     axes.plot(panel.expected, panel.observed, "k.", markersize=3, alpha=0.6, rasterized=len(panel.observed) > 2000)
 
 
-@_draw.register
+@draw_kind.register
 def _branches(panel: kinds.Branches, axes: Axes) -> None:
     largest = (np.abs(panel.values).max() or 1.0) if panel.signed else 1.0
     # Both maps are grey at zero, where white would hide the tree.
@@ -207,7 +208,7 @@ def _branches(panel: kinds.Branches, axes: Axes) -> None:
         axes.set_axis_off()
 
 
-@_draw.register
+@draw_kind.register
 def _image(panel: kinds.Image, axes: Axes) -> None:
     limit = float(np.nanquantile(np.abs(panel.values), 0.995)) or 1.0
     image = axes.imshow(panel.values, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto", interpolation="nearest")

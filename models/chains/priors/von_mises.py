@@ -73,10 +73,7 @@ class VonMisesPath(LowRankPrior):
         return Chain(even - self.log_normaliser(), even, self._pulls(), inputs)
 
     def draw(self, key: Array, natural: Array, filtered: Filtered) -> Array:
-        path_key, value_key = jax.random.split(key)
-        path, pulls, (_, has_past, has_future) = filtered.draw(path_key), self._pulls(), filtered.chain.inputs
-        pull = has_past[:, None] * pulls.entering[path[:-1]] + has_future[:, None] * pulls.leaving[path[1:]]
-        return _draw_angles(value_key, natural + pull)
+        return _draw_path(key, filtered)
 
     def moments(self, natural: Array) -> Moments:
         smoothing = self.graph(natural).smooth(Partial(_resultants))
@@ -171,6 +168,12 @@ class _Bumps(Branch):
         return belief + self.parent
 
 
+def draw_linked(key: Array, rank: int, coupling: Any, natural: Array, linked: Array) -> Array:
+    """One exact draw (T) of a chain in pieces. `linked` (T) is 1 where a step is joined to the next, and else 0."""
+    pulls, even = coupling * unit_vectors(_around(rank + 1)), jnp.zeros(rank + 1)
+    return _draw_path(key, Chain(even, even, _Pulls(pulls, pulls), (natural, jnp.roll(linked, 1), linked)).filter())
+
+
 def unit_vectors(angles: Any) -> Array:
     """(cos, sin) on a new last axis."""
     return jnp.stack([jnp.cos(angles), jnp.sin(angles)], axis=-1)
@@ -218,6 +221,14 @@ def _circular_moments(resultants: Array) -> tuple[Array, Array]:
     length = jnp.minimum(jnp.hypot(*resultants.T), 1.0)
     length = jnp.where(length < 1e-12, 0.0, length)  # rounding, where the law has no direction
     return jnp.where(length > 0, jnp.arctan2(resultants[:, 1], resultants[:, 0]), 0.0), jnp.sqrt(-2 * jnp.log(length))
+
+
+def _draw_path(key: Array, filtered: Filtered) -> Array:
+    path_key, value_key = jax.random.split(key)
+    pulls: Any = filtered.chain.transition
+    path, (natural, has_past, has_future) = filtered.draw(path_key), filtered.chain.inputs
+    pull = has_past[:, None] * pulls.entering[path[:-1]] + has_future[:, None] * pulls.leaving[path[1:]]
+    return _draw_angles(value_key, natural + pull)
 
 
 def _draw_angles(key: Array, natural: Array) -> Array:

@@ -1,0 +1,114 @@
+"""Moves of all sites at once. Given a state on every edge, the angles are independent von Mises variables.
+
+Each keeps Π ψ · exp(Σ data · units), and costs time linear in the number of edges.
+"""
+
+from __future__ import annotations
+
+import functools
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ...inference.circle import dot, normals, reflect, resample, rotate, to_units, uniforms
+from .graph import Graph
+
+if TYPE_CHECKING:
+    from .potentials import LowRankPotential, Potential, SignedPotential
+
+_PASSES = 24  # over the edges in one low-rank update, so that they outweigh the cost of keeping a draw
+_MOST_REFLECTIONS = 24
+_MOST_COLOURS = 8  # that hop in one update
+
+
+def low_rank(key: Array, potential: LowRankPotential, graph: Graph, units: Array, data: Array) -> Array:
+    """Gibbs sampling of the edges' states and the angles, by turns."""
+
+    def one_pass(index: Array, units: Array) -> Array:
+        uniform = uniforms(jax.random.fold_in(key, index), (2 + len(graph.links), width(graph)))
+        return resample(uniform[:2, : graph.n_sites], units, data + low_rank_pull(uniform[2:], potential, graph, units))
+
+    return jax.lax.fori_loop(0, _PASSES, one_pass, units)
+
+
+def low_rank_pull(uniform: Array, potential: LowRankPotential, graph: Graph, units: Array) -> Array:
+    """Draw the edges' states, from a row of uniforms for each group, and sum their pulls on each site."""
+    total = jnp.zeros_like(units)
+    for row, links in zip(uniform, graph.links, strict=True):
+        pulls = potential.pulls(row[: len(links.present)], links, units)
+        total = total + links.collect(pulls, pulls)
+    return total
+
+
+def signed(key: Array, potential: SignedPotential, graph: Graph, units: Array, data: Array) -> Array:
+    """One Gibbs pass, and then overrelaxed ones.
+
+    Given its sign s, an edge's factor exp(κ s u · u′) is the mean of exp(z · (u + s u′)) over z ~ N(0, κ I), times a
+    constant. So z is the edge's state. Mirroring it and the angles by turns needs no random numbers, and carries a
+    change across n sites in about n passes, where Gibbs sampling would take n².
+    """
+    site_key, count_key, *keys = jax.random.split(key, 2 + 2 * len(graph.links))
+    strengths = [potential.strengths(k, links, units) for k, links in zip(keys[::2], graph.links, strict=True)]
+
+    def means(units: Array) -> list[Array]:
+        ends = (links.ends(units) for links in graph.links)
+        return [jnp.abs(s) * first + s * second for s, (first, second) in zip(strengths, ends, strict=True)]
+
+    def pull(states: list[Array]) -> Array:
+        groups = zip(graph.links, strengths, states, strict=True)
+        return sum((links.collect(state, jnp.sign(s) * state) for links, s, state in groups), data)
+
+    def mirror(_: Array, carry: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+        states = [2 * mean - state for mean, state in zip(means(carry[0]), carry[1], strict=True)]
+        return reflect(carry[0], pull(states)), states
+
+    noises = zip(means(units), strengths, keys[1::2], strict=True)
+    states = [mean + jnp.sqrt(jnp.abs(s)) * normals(k, mean.shape) for mean, s, k in noises]
+    units = resample(uniforms(site_key, units.shape), units, pull(states))
+    # The passes that cross the distance over which the data are pooled. A random number of them cannot resonate.
+    reach = jnp.sqrt(potential.coupling * graph.degrees().sum() / (jnp.sqrt(dot(data, data)).sum() + 1e-30))
+    count = jnp.minimum(1 + 2 * reach, _MOST_REFLECTIONS) * (0.5 + jax.random.uniform(count_key))
+    return jax.lax.fori_loop(0, jnp.ceil(count).astype(int), mirror, (units, states))[0]
+
+
+def hop(key: Array, potential: Potential, graph: Graph, units: Array, data: Array) -> Array:
+    """Offer each site a far turn with the edges' states summed out, since those would hold it in its mode.
+
+    Sites of one colour share no edge, so they are tested at once.
+    """
+    order_key, key = jax.random.split(key)
+    size, test, kind = uniforms(key, (3, graph.n_sites))
+    proposal = jnp.where(kind < 0.5, -units, rotate(units, to_units(potential.turns(size))))
+    margin, n_colours = dot(data, proposal - units) - jnp.log(test), jnp.max(graph.colour) + 1
+    first = jax.random.randint(order_key, (), 0, n_colours)
+
+    def log_weights(units: Array) -> list[Array]:
+        return [links.present * potential.log_weight(*links.ends(units), links.lengths) for links in graph.links]
+
+    def offer(index: Array, units: Array) -> Array:
+        moved = jnp.where(graph.colour == (first + index) % n_colours, proposal, units)
+        changes = zip(graph.links, log_weights(moved), log_weights(units), strict=True)
+        gain = sum((links.collect(new - old, new - old) for links, new, old in changes), margin)
+        return jnp.where(gain > 0, moved, units)
+
+    return jax.lax.fori_loop(0, jnp.minimum(n_colours, _MOST_COLOURS), offer, units)
+
+
+def turn_components(key: Array, potential: Potential, graph: Graph, units: Array, data: Array) -> Array:
+    """Offer each connected piece a turn as a whole, which only its data can refuse."""
+    size, test = uniforms(key, (2, graph.n_sites))
+    moved = rotate(units, to_units(potential.turns(size[graph.component])))
+    gain = jax.ops.segment_sum(dot(data, moved - units), graph.component, graph.n_sites)
+    return jnp.where((test < jnp.exp(gain))[graph.component], moved, units)
+
+
+def width(graph: Graph) -> int:
+    """A length that covers the sites and any group of edges."""
+    return max([graph.n_sites, *(len(links.present) for links in graph.links)])
+
+
+def largest(arrays: list[Any]) -> Array:
+    """Their maximum, element by element."""
+    return functools.reduce(jnp.maximum, arrays)

@@ -1,0 +1,102 @@
+"""From trials or spikes to the angles and concentrations that `VonMisesMap` takes."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import i0e, i1e
+
+from .inference.circle import TURN, concentration_for
+from .inference.runtime import float64
+from .models.fields import check_number, first_position, real_array
+
+_POOLED_PAIRS = 90  # the pairs among ten spikes: the weight of all cells' locking beside a cell's own
+
+
+class Angles(NamedTuple):
+    """Each site's angle, NaN where there is none; and the concentration of its error, 0 there."""
+
+    angles: np.ndarray
+    concentration: np.ndarray
+
+
+@float64()
+def preferred_angles(responses: Any, stimuli: Any, *, period: float = np.pi) -> Angles:
+    """Each site's preferred stimulus, from a least-squares fit of baseline + amplitude · cos(2π (stimulus − angle) / period).
+
+    The stimuli need not be evenly spread. The concentration matches the angle's mean cosine error, given the site's
+    residual noise, under a normal prior on the tuning that is fitted to all sites. So an untuned site gets little,
+    though noise gives it some amplitude. Tuning that is sharper than a cosine counts as noise, which errs low.
+
+    Args:
+        responses: (trials, ...), with the sites on the other axes. NaN is a missing trial.
+        stimuli: (trials), in radians.
+        period: π for orientation, and 2π for direction.
+    """
+    period, responses = check_number("period", period, 0), _finite_or_missing("responses", responses)
+    stimuli = _radians("stimuli", stimuli)
+    if responses.ndim < 1 or stimuli.shape != responses.shape[:1] or np.isnan(stimuli).any():
+        raise ValueError(
+            f"stimuli must hold an angle for each row of responses, but has shape {stimuli.shape} against "
+            f"{responses.shape}, and {np.isnan(stimuli).sum()} NaN."
+        )
+    design = np.stack([np.ones_like(stimuli), np.cos(stimuli * TURN / period), np.sin(stimuli * TURN / period)], axis=1)
+    if len(design) < 4 or np.linalg.matrix_rank(design, tol=1e-6) < 3:
+        raise ValueError("stimuli must hold at least 4 trials, and 3 angles that differ within one period.")
+    seen, values = ~np.isnan(responses).reshape(len(design), -1), responses.reshape(len(design), -1)
+    values = np.where(seen, values - np.nansum(values, axis=0) / np.maximum(seen.sum(axis=0), 1), 0.0)
+    grams = (seen.T @ (design[:, :, None] * design[:, None, :]).reshape(-1, 9)).reshape(-1, 3, 3)
+    usable = (seen.sum(axis=0) > 3) & (np.linalg.eigvalsh(grams)[:, 0] > 1e-9) & (np.ptp(values, axis=0) > 0)
+    inverses = np.linalg.inv(np.where(usable[:, None, None], grams, np.eye(3)))
+    fitted = np.einsum("sij,sj->si", inverses, values.T @ design)
+    residual = np.sum((seen * (values - design @ fitted.T)) ** 2, axis=0) / np.maximum(seen.sum(axis=0) - 5, 1)
+    angles, power = np.arctan2(fitted[:, 2], fitted[:, 1]), np.sum(fitted[:, 1:] ** 2, axis=1)
+    across = np.stack([-np.sin(angles), np.cos(angles)], axis=1)
+    noise = residual * np.einsum("si,sij,sj->s", across, inverses[:, 1:, 1:], across) + 1e-12 * power + 1e-300
+    tuning = max(np.mean((power / 2 - noise)[usable]), 0.05 * np.mean(noise[usable])) if usable.any() else 0.0
+    quarter = power / noise * tuning / (tuning + noise) / 4
+    length = np.sqrt(np.pi * quarter / 2) * (i0e(quarter) + i1e(quarter))  # that of a projected normal law
+    return _result(angles * period / TURN, np.asarray(concentration_for(length)), usable, responses.shape[1:])
+
+
+@float64()
+def mean_phases(phases: Sequence[Any]) -> Angles:
+    """Each cell's mean phase, from a list with the phases of each cell's spikes, in radians.
+
+    If the spikes are von Mises with concentration κ, the likelihood of their mean is von Mises with κ |Σ exp(i phase)|.
+    κ comes from the cosines of all pairs of spikes, which few spikes do not inflate (Vinck et al. 2010), drawn towards
+    that of all cells. A cell with no spike gets NaN.
+    """
+    cells = [_radians(f"phases[{index}]", cell) for index, cell in enumerate(phases)]
+    if not cells or any(cell.ndim != 1 for cell in cells):
+        raise ValueError("phases must be a list with one array of spike phases for each cell.")
+    sums = np.array([np.nansum(np.exp(1j * cell)) for cell in cells])
+    counts = np.array([np.sum(~np.isnan(cell)) for cell in cells], float)
+    agreement, pairs = np.abs(sums) ** 2 - counts, counts * (counts - 1)
+    if not pairs.any():
+        raise ValueError("No cell has two spikes, so nothing tells how tightly they lock.")
+    weights = 1 / (pairs + _POOLED_PAIRS)
+    squared = (agreement + _POOLED_PAIRS * (weights @ agreement) / (weights @ pairs)) * weights
+    locking = np.asarray(concentration_for(np.sqrt(np.maximum(squared, 0.0))))
+    return _result(np.angle(sums), locking * np.abs(sums), counts > 0, (len(cells),))
+
+
+def _result(angles: np.ndarray, concentration: np.ndarray, usable: np.ndarray, shape: tuple[int, ...]) -> Angles:
+    return Angles(np.where(usable, angles, np.nan).reshape(shape), np.where(usable, concentration, 0.0).reshape(shape))
+
+
+def _finite_or_missing(name: str, value: Any) -> np.ndarray:
+    array = real_array(name, value)
+    if np.isinf(array).any():
+        raise ValueError(f"{name} is infinite at {first_position(np.isinf(array))}. Mark what is missing with NaN.")
+    return array
+
+
+def _radians(name: str, value: Any) -> np.ndarray:
+    angles = _finite_or_missing(name, value)
+    if (largest := np.abs(np.nan_to_num(angles)).max(initial=0.0)) > TURN + 1e-3:
+        raise ValueError(
+            f"{name} reaches {largest:g}, so it looks like degrees. Convert degrees with np.deg2rad, and wrap an "
+            "unwrapped phase with % (2 * np.pi)."
+        )
+    return angles
