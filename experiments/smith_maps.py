@@ -9,9 +9,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import neuropyro
-from neuropyro.models.distributions import Graph, PairField
 from neuropyro.inference.runtime import float64
 from neuropyro.models import LowRankPotential, VonMisesMap
+from neuropyro.models.distributions import Graph, PairField
 from neuropyro.models.panels import AngleMap
 from neuropyro.plotting.panels import draw
 

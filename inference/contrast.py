@@ -1,8 +1,8 @@
 """EM for hidden sites whose prior has an unknown normaliser (Younes 1989).
 
 The slope of the log evidence is the mean slope of the unnormalised density under the posterior, less that of the
-unnormalised prior under the prior. Two chains estimate the two means. Nearly all information may be missing, where plain
-EM steps would crawl, so each iteration probes the slope on both sides of its point and takes a Newton step.
+unnormalised prior under the prior. Two chains estimate the two means. Nearly all information may be missing, where
+plain EM steps would crawl, so each iteration probes the slope on both sides of its point and takes a Newton step.
 """
 
 import dataclasses
@@ -53,14 +53,14 @@ def contrastive_em(
     tol: float,
     on_progress: Callable[[int], Any],
 ) -> Averaged:
-    """Maximise over the sites that are not hidden. A program's `quasi_likelihood` replaces the chains, if it has one."""
+    """Maximise over the sites that are not hidden. A program's `quasi_likelihood`, if any, replaces the chains."""
     names = tuple(name for name in program.names("latent") if not program.site(name).hidden)
     values = widen(program.hooks.starts(program.data, seed)[0] | (start or {}))
     point = np.asarray(to_point(program, values, names))
     if len(point) > _MOST_PARAMETERS:
         raise ValueError(
-            f"fit can learn at most {_MOST_PARAMETERS} numbers of this model, but {', '.join(names)} hold {len(point)}. "
-            "Fix some, or use sample."
+            f"fit can learn at most {_MOST_PARAMETERS} numbers of this model, but {', '.join(names)} hold "
+            f"{len(point)}. Fix some, or use sample."
         )
     program, ascent = jax.device_put(program), _Ascent(point, np.zeros((0, 0)), np.zeros(1), Stop.CONVERGED)
     with single_threaded_blas(), ThreadPoolExecutor(2) as pool:
@@ -74,9 +74,9 @@ def contrastive_em(
 
         if names:
             ascent = _ascend(slopes, point, max_iter, tol, on_progress, pair.restart_prior if pair else lambda: None)
-        params = to_numpy(from_point(program, values, ascent.point, names))
+        params = to_numpy(from_point(program, values, jnp.asarray(ascent.point), names))
         if pair is None:  # the estimate may call for other sizes
-            model = program.hooks.settled(params, to_numpy(program.data))
+            model: Any = program.hooks.settled(params, to_numpy(program.data))
             held = staged(Program.bind(model, program.data))
             pair = _Pair(held, (), model.starts(program.data, seed)[0], seed, pool)
         averages, log_likelihood = pair.finish(ascent.point if pair.names else np.zeros(0))
@@ -145,7 +145,8 @@ class _Pair:
 
     def __init__(self, program: Program, names: tuple[str, ...], values: Values, seed: int, pool: Any) -> None:
         self.program, self.names, self.values, self.pool = program, names, values, pool
-        self.held = Program.bind(program.hooks.fixed_at({name: values[name] for name in names}), program.data)
+        model: Any = program.hooks.fixed_at({name: values[name] for name in names})
+        self.held = Program.bind(model, program.data)
         self.plan = plan_sweep(self.held, NutsOptions())
         keys = jax.random.split(jax.random.key(seed, impl="philox4x32"))
         hidden = {name: values[name] for name in self.held.names("latent")}
@@ -196,8 +197,7 @@ class _Pair:
             rows.append(to_numpy((slope, heights)))
             if averaging:
                 total = to_numpy(sums) if total is None else jax.tree.map(np.add, total, to_numpy(sums))
-        slopes, heights = map(np.array, zip(*rows, strict=True))
-        return slopes, heights, jax.tree.map(lambda sums: sums / betas.size, total)
+        return *map(np.array, zip(*rows, strict=True)), jax.tree.map(lambda sums: sums / betas.size, total)
 
 
 @compiled("plan", "names")
@@ -205,7 +205,7 @@ def _batch(
     program: Program,
     held: Program,
     state: SweepState,
-    point: Array,
+    point: Any,
     betas: Array,
     averaging: Any,
     plan: Plan,
@@ -239,9 +239,9 @@ def _log_prior(program: Program, values: Values, names: tuple[str, ...]) -> Arra
 
 
 @compiled("names", "use_prior")
-def _known_slope(program: Program, values: Values, point: Array, names: tuple[str, ...], use_prior: bool) -> Array:
+def _known_slope(program: Program, values: Values, point: Any, names: tuple[str, ...], use_prior: bool) -> Array:
     """That of the parameters' prior, and of any quasi-likelihood."""
-    likelihood = program.hooks.quasi_likelihood(program.data) or (lambda params: 0.0)
+    likelihood = program.hooks.quasi_likelihood(program.data) or (lambda params: jnp.zeros(()))
 
     def objective(point: Array) -> Array:
         params = from_point(program, values, point, names)
@@ -251,7 +251,7 @@ def _known_slope(program: Program, values: Values, point: Array, names: tuple[st
 
 
 @compiled("names")
-def _about(program: Program, values: Values, point: Array, cov: Array, names: tuple[str, ...]) -> tuple[Values, Array]:
+def _about(program: Program, values: Values, point: Any, cov: Any, names: tuple[str, ...]) -> tuple[Values, Array]:
     """Standard errors by site, and the log prior."""
     slopes = jax.jacfwd(lambda point: from_point(program, values, point, names))(point)
     errors = {name: jnp.sqrt(jnp.einsum("...i,ij,...j->...", slope, cov, slope)) for name, slope in slopes.items()}

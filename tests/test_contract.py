@@ -22,9 +22,11 @@ from neuropyro.models import (
     BayesianLasso,
     BetaBinomialChain,
     BetaBinomialTree,
+    BorderPotential,
     CommonInputGLM,
     DirichletChain,
     GammaPoissonChain,
+    GaussianField,
     HierarchicalGLM,
     Horseshoe,
     JitteredGLM,
@@ -43,8 +45,6 @@ from neuropyro.models import (
     VonMisesChain,
     VonMisesMap,
     VonMisesTree,
-    BorderPotential,
-    GaussianField,
 )
 from neuropyro.models.glm.base import IntegratedSteps
 from tests.helpers import QUIET, assert_mean
@@ -104,7 +104,9 @@ CASES = {
     "simplex": Case(SimplexSmoother(2, 0.5, NEAR_TWO), {"counts": np.array([3.0, 0.0, 1.0]), "total": 4}),
     "von-mises": Case(VonMisesChain(2, NEAR_TWO, 1.5, 0.4), ANGLES),
     "von-mises-tree": Case(VonMisesTree(2, 1.5, NEAR_TWO), ANGLES | FORK),
-    "map-border": Case(VonMisesMap(BorderPotential(NEAR_TWO, 0.2, NEAR_HALF), 1.5, np.pi), {"angles": ANGLES["angles"][None] / 2}),
+    "map-border": Case(
+        VonMisesMap(BorderPotential(NEAR_TWO, 0.2, NEAR_HALF), 1.5, np.pi), {"angles": ANGLES["angles"][None] / 2}
+    ),
     "map-gaussian": Case(VonMisesMap(GaussianField(NEAR_TWO, 0.5), NEAR_TWO), ANGLES | {"positions": np.eye(3)[:, :2]}),
     "regression-horseshoe": Case(
         SparseRegression(Horseshoe(NEAR_HALF, NEAR_TWO), NEAR_TWO, dist.Normal(0.5, 1.0)), POINTS

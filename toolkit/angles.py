@@ -22,7 +22,7 @@ class Angles(NamedTuple):
 
 @float64()
 def preferred_angles(responses: Any, stimuli: Any, *, period: float = np.pi) -> Angles:
-    """Each site's preferred stimulus, from a least-squares fit of baseline + amplitude · cos(2π (stimulus − angle) / period).
+    """Each site's preferred angle, by least squares on baseline + amplitude · cos(2π (stimulus − angle) / period).
 
     The stimuli need not be evenly spread. The concentration matches the angle's mean cosine error, given the site's
     residual noise, under a normal prior on the tuning that is fitted to all sites. So an untuned site gets little,

@@ -88,8 +88,8 @@ def warn_if_apart(rhats: Mapping[str, np.ndarray]) -> None:
     for name, rhat in rhats.items():
         if (worst := np.max(rhat)) > _MAX_RHAT:
             message = (
-                f"R-hat is above {_MAX_RHAT} for {np.mean(rhat > _MAX_RHAT):.2%} of {name}, and reaches {worst:.3f}, so "
-                "the chains disagree there. Try more warmup and draws."
+                f"R-hat is above {_MAX_RHAT} for {np.mean(rhat > _MAX_RHAT):.2%} of {name}, and reaches {worst:.3f}, "
+                "so the chains disagree there. Try more warmup and draws."
             )
             warnings.warn(message, NeuropyroWarning, stacklevel=4)
 

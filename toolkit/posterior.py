@@ -119,7 +119,7 @@ def period_of(site: xr.DataArray) -> float:
     return float(site.attrs.get("period", TURN)) if site.attrs.get("circular") else 0.0
 
 
-def circular_mean(draws: np.ndarray, period: float) -> np.ndarray:
+def circular_mean(draws: np.ndarray, period: float) -> Any:
     """Over the first two axes, a chain at a time to spare memory."""
     return np.angle(sum(np.exp(1j * TURN / period * chain).sum(axis=0) for chain in draws)) * period / TURN
 

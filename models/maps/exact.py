@@ -14,7 +14,7 @@ from ...inference.circle import TURN, dot, to_angles, to_units
 from ...inference.runtime import compiled, require_memory, to_numpy, widen
 from ...inference.tree import Branch, Tree
 from ...inference.unconstrained import wrap
-from ..chains.marginals import FourierSeries, Marginals
+from ..chains.marginals import FourierSeries
 from ..chains.priors.von_mises import grid_size
 from .graph import Graph
 from .potentials import Potential
@@ -24,16 +24,15 @@ _DEPTH = 40.0  # nats below its peak, at which a density is lost to rounding
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class Arcs(Marginals):
+class Arcs(FourierSeries):
     """Laws of angles, each by the Fourier series of its density on an arc, outside which it has none.
 
-    So a sharp law needs no more terms than a broad one.
+    So a sharp law needs no more terms than a broad one. The moments have the arc stretched to a whole turn.
     """
 
-    moments: Any  # (N, terms), with the arc stretched to a whole turn
-    centres: Any
-    shares: Any  # of the period, that the arc covers
-    period: float = dataclasses.field(metadata={"static": True})
+    centres: Any = None
+    shares: Any = None  # of the period, that the arc covers
+    period: float = dataclasses.field(default=TURN, metadata={"static": True})
 
     def quantile(self, q: float, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
         offset = wrap(mean - self.centres, self.period)
@@ -60,8 +59,8 @@ def posterior(potential: Potential, graph: Graph, data: np.ndarray, period: floa
     n_points = grid_size(np.max(shares**2 * (own + linked)), 2.0)
     what = f"The exact posterior of {graph.n_sites:,} sites, on {n_points:,} points each,"
     require_memory(80 * n_points * (graph.n_sites + 10 * n_points), what, "Use sample.")
-    log_evidence, means, moments = to_numpy(_smooth(*widen((potential, graph, data, shares)), n_points))
-    return float(log_evidence), means, Arcs(moments, np.arctan2(data[1], data[0]) * period / TURN, shares, period)
+    log_evidence, means, moments = to_numpy(_smooth(widen(potential), widen(graph), widen(data), shares, n_points))
+    return float(log_evidence), means, Arcs(moments, None, np.arctan2(data[1], data[0]) * period / TURN, shares, period)
 
 
 @jax.tree_util.register_dataclass

@@ -25,7 +25,7 @@ _REFLECTIONS = 16  # on average, in one update
 
 
 class GaussianField(MapPrior):
-    """phase = arg(f + roughness · ε), where f is a smooth complex field and ε is white, both of variance 1 in each part.
+    """phase = arg(f + roughness · ε), for a smooth complex field f and white ε, both of variance 1 in each part.
 
     Unlike a pairwise potential it makes pinwheels of its own accord, and its normaliser is known. It needs a lattice
     or `positions`. A lattice is padded and worked on in the Fourier domain, at O(N log N) a pass. Scattered cells cost
@@ -61,7 +61,7 @@ class GaussianField(MapPrior):
     def law(self, graph: Graph, period: float) -> ProjectedAngle:
         shape = (2, *(self._derived or graph.shape))
         white = numpyro.sample("potential_white", dist.Normal().expand(shape).to_event(), infer={"hidden": True})
-        return ProjectedAngle(self._field(graph, white).reshape(2, *graph.shape) / self.roughness, period)
+        return ProjectedAngle(self._field(graph, white).reshape(2, *graph.shape) / jnp.asarray(self.roughness), period)
 
     def update(self, key: Array, graph: Graph, units: Array, hidden: Values, data: Array) -> tuple[Array, Values]:
         """Gibbs and then overrelaxed moves of f and of z = f / roughness + ε, by turns.
@@ -70,7 +70,7 @@ class GaussianField(MapPrior):
         pinwheel, where the likelihood is singular, slows nothing but itself.
         """
         keys, modes = jax.random.split(key, 6), self.modes(graph)
-        gain, state = modes.sd / self.roughness, modes.from_white(hidden["potential_white"])
+        gain, state = modes.sd / jnp.asarray(self.roughness), modes.from_white(hidden["potential_white"])
         field = modes.to_field(gain * state)
         radii = _draw_radii(keys[0], dot(modes.crop(field), units))
         units = resample(uniforms(keys[1], units.shape), units, radii * modes.crop(field) + data)
@@ -94,7 +94,7 @@ class GaussianField(MapPrior):
         return units, {"potential_white": modes.to_white(state)}
 
     def expected(self, key: Array, graph: Graph, units: Array, hidden: Values, data: Array) -> Array:
-        centre = self._field(graph, hidden["potential_white"]) / self.roughness
+        centre = self._field(graph, hidden["potential_white"]) / jnp.asarray(self.roughness)
         return mean_vector(_draw_radii(key, dot(centre, units)) * centre + data)
 
     def start(self, graph: Graph, units: Array) -> Values:
@@ -156,5 +156,6 @@ def _draw_radii(key: Array, along: Array) -> Array:
         chance = jnp.where(along > 1, normal * jnp.exp(1 - normal), jnp.exp(-((gamma - peak) ** 2) / 2))
         return state[0] + 1, jnp.where((state[1] == 0) & (test < chance), radii, state[1])
 
+    start = jnp.zeros((), int), jnp.zeros_like(along)
     # The cap only ends the loop where the field is NaN.
-    return jax.lax.while_loop(lambda state: ~state[1].all() & (state[0] < 200), propose, (0, jnp.zeros_like(along)))[1]
+    return jax.lax.while_loop(lambda state: ~state[1].all() & (state[0] < 200), propose, start)[1]

@@ -134,7 +134,7 @@ class VonMisesMap(Smoothable):
 
     def pulls(self, data: Values) -> Array:
         """The data as vectors (2, N), whose lengths are the concentrations. The concentration must be fixed."""
-        lengths = jnp.where(jnp.isnan(data["angles"]), 0.0, self.concentration).ravel()
+        lengths = jnp.where(jnp.isnan(data["angles"]), 0.0, jnp.asarray(self.concentration)).ravel()
         return lengths * to_units(jnp.nan_to_num(data["angles"]).ravel(), self.period)
 
     def blocks(self, data: Values, beta: Any) -> list[Block]:
@@ -152,7 +152,9 @@ class VonMisesMap(Smoothable):
 
     def default_or_prior(self, name: str) -> Any:
         """A typical value of a site, under its prior."""
-        prior = self.concentration if name == "concentration" else getattr(self.prior, name.removeprefix("potential_"))
+        prior: Any = (
+            self.concentration if name == "concentration" else getattr(self.prior, name.removeprefix("potential_"))
+        )
         return np.median(prior.sample(jax.random.key(0), (201,)), axis=0)
 
     def averaged(self, data: Values) -> Callable[[Array, Values], Values]:
@@ -194,7 +196,7 @@ class VonMisesMap(Smoothable):
 
     def moments(self, data: Values) -> tuple[Any, Any, Any]:
         log_evidence, vectors, _ = self._exact(data)
-        constants = np.where(np.isnan(data["angles"]), 0.0, np.log(self.period * i0e(self.concentration)))
+        constants = np.where(np.isnan(data["angles"]), 0.0, np.log(self.period * i0e(jnp.asarray(self.concentration))))
         mean, length = summaries.polar(vectors.reshape(2, *self.graph.shape), self.period)
         return log_evidence - constants.sum(), mean, summaries.circular_sd(length, self.period)
 

@@ -20,7 +20,7 @@ def charges(angles: Any, inside: Any, period: float) -> Any:
 
 
 def reach(shape: tuple[int, ...]) -> int:
-    """How far a pinwheel may stray and still count as the same: a twentieth of the map's side, and at least 2 pixels."""
+    """How far a pinwheel may stray and still count as the same: a twentieth of the map's side, or 2 pixels."""
     return max(2, round(min(shape) / 20))
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +27,8 @@ from .laws import PairField, draw_von_mises
 class Potential(MapPrior):
     """A function ψ of two neighbours."""
 
-    coupling: Any
+    if TYPE_CHECKING:  # as a field here, it would come first in every subclass
+        coupling: Any
 
     def log_weight(self, first: Array, second: Array, lengths: Any) -> Array:
         """log ψ of unit vectors, on edges of `lengths`."""
@@ -125,7 +126,8 @@ class LowRankPotential(Potential):
         return np.stack([np.cos(angles), np.sin(angles)])
 
     def _log_bumps(self, sums: Array) -> list[Array]:
-        return [self.coupling * (float(x) * sums[0] + float(y) * sums[1]) for x, y in self._centres.T]
+        sums = jnp.asarray(self.coupling) * sums
+        return [float(x) * sums[0] + float(y) * sums[1] for x, y in self._centres.T]
 
 
 class SignedPotential(Potential):

@@ -27,7 +27,7 @@ def quasi_likelihood(field: GaussianField, graph: Graph, units: Array, weights: 
     reliability = mean_length(concentration)
 
     def covariance(distances: Any) -> Array:
-        return mean_cosine(field.correlation(distances) / (1 + field.roughness**2))
+        return mean_cosine(field.correlation(distances) / (1 + jnp.asarray(field.roughness) ** 2))
 
     if graph.is_lattice:
         vectors = (weights * jax.lax.complex(units[0], units[1])).reshape(graph.shape)

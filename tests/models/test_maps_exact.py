@@ -134,7 +134,9 @@ def test_gaussian_field_matches_weighted_draws_of_a_dense_one(data):
 def test_the_von_mises_step_keeps_its_law_and_mostly_moves(concentration):
     before = np.random.default_rng(0).vonmises(2.0, concentration, 100_000)
     pull = concentration * circle.to_units(np.full(len(before), 2.0))
-    after = circle.to_angles(circle.resample(circle.uniforms(jax.random.key(0), pull.shape), circle.to_units(before), pull))
+    after = circle.to_angles(
+        circle.resample(circle.uniforms(jax.random.key(0), pull.shape), circle.to_units(before), pull)
+    )
     law = stats.vonmises(concentration) if concentration else stats.uniform(-np.pi, 2 * np.pi)
     assert stats.kstest(wrap(np.asarray(after) - 2.0), law.cdf).pvalue > 1e-4
     assert np.mean(np.abs(wrap(after - before)) > 1e-12) > 0.75

@@ -60,7 +60,9 @@ def test_halving_the_angles_and_the_period_halves_every_draw_and_summary(posteri
 @pytest.mark.slow
 def test_nuts_crosses_the_seam_of_an_orientation_and_its_summary_is_circular():
     data = {"angles": np.array([np.pi / 2, np.nan]), "edges": [[0, 1]]}
-    found = neuropyro.sample(VonMisesMap(CosinePotential(1.0), 4.0, np.pi), data, kernel="nuts", diagnose=False, **SHORT)
+    found = neuropyro.sample(
+        VonMisesMap(CosinePotential(1.0), 4.0, np.pi), data, kernel="nuts", diagnose=False, **SHORT
+    )
     assert_mean(np.cos(2 * found["posterior"]["phase"].values[..., 0] - np.pi), 0.8635)
     row = neuropyro.summary(found).iloc[0]
     assert abs(abs(row["mean"]) - np.pi / 2) < 0.05
@@ -117,16 +119,22 @@ def test_fit_learns_the_smoothness_and_its_intervals_cover(prior, site, value, t
 
 
 def test_sample_learns_on_a_chain_what_the_exact_evidence_prefers():
-    data = {"angles": noisy(np.cumsum(np.random.default_rng(0).vonmises(0, 3, (1, 200)), 1), 8.0, np.random.default_rng(1))}
+    data = {
+        "angles": noisy(np.cumsum(np.random.default_rng(0).vonmises(0, 3, (1, 200)), 1), 8.0, np.random.default_rng(1))
+    }
     fit = neuropyro.fit(VonMisesMap(concentration=8.0), data, method="ml", **QUIET)
     exact = [
-        neuropyro.smooth(VonMisesMap(CosinePotential(factor * fit.params["potential_coupling"]), 8.0), data).log_evidence
+        neuropyro.smooth(
+            VonMisesMap(CosinePotential(factor * fit.params["potential_coupling"]), 8.0), data
+        ).log_evidence
         for factor in (0.88, 1.0, 1.12)
     ]
     assert np.argmax(exact) == 1
     assert abs(fit.log_likelihood - exact[1]) < 3
     found = neuropyro.sample(VonMisesMap(concentration=8.0), data, diagnose=False, **SHORT)["posterior"]
-    assert abs(json.loads(found.attrs["learnt_by_fit"])["potential_coupling"] / fit.params["potential_coupling"] - 1) < 0.1
+    assert (
+        abs(json.loads(found.attrs["learnt_by_fit"])["potential_coupling"] / fit.params["potential_coupling"] - 1) < 0.1
+    )
 
 
 def test_an_unknown_normaliser_is_refused_or_announced():
@@ -168,7 +176,11 @@ def test_bad_fields_are_refused():
         VonMisesMap(concentration=[1.0, -1.0])
     with pytest.raises(TypeError, match="prior on maps"):
         VonMisesMap(2.0)
-    for prior, message in ((GaussianField(), "positions"), (DistancePotential(), "positions"), (LowRankPotential(sampler="columns"), "lattice")):
+    for prior, message in (
+        (GaussianField(), "positions"),
+        (DistancePotential(), "positions"),
+        (LowRankPotential(sampler="columns"), "lattice"),
+    ):
         with pytest.raises(ValueError, match=message):
             neuropyro.fit(VonMisesMap(prior), CELLS)
 

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib import colormaps, patheffects
 from matplotlib.axes import Axes
 
-from ...models.panels import AngleMap, ShadedMap
+from ..models.panels import AngleMap, ShadedMap
 from .panels import draw_kind
 
 _CYCLIC = colormaps["twilight_shifted"].with_extremes(bad=(0.72, 0.82, 0.72))  # a hue that it lacks, for missing
@@ -40,7 +40,9 @@ def _paint(axes: Axes, values: np.ndarray, places: np.ndarray | None, **style: A
         )
     axes.set_aspect("equal", adjustable="datalim")
     size = float(np.clip(12_000 / len(values), 2, 60))
-    return axes.scatter(*places.T, s=size, c=values, edgecolors="0.4", linewidths=0.2, plotnonfinite=True, **style)
+    return axes.scatter(
+        places[:, 0], places[:, 1], s=size, c=values, edgecolors="0.4", linewidths=0.2, plotnonfinite=True, **style
+    )
 
 
 def _wheel(axes: Axes, period: float) -> None:
