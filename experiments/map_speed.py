@@ -1,6 +1,7 @@
 """The two low-rank kernels against NUTS with `CircularReparam`, at R = 5, coupling 5 and concentration 2.
 
-Mixing is judged on each site's angle about its circular mean. Then the cost of a sweep by size, and a 512 × 512 map.
+Mixing is judged on each site's angle about its circular mean. NUTS spends half its run adapting, and the
+kernels, which have nothing to adapt, a tenth on warm-up. Then the cost of a sweep by size, and a 512 × 512 map.
 """
 
 import warnings
@@ -30,7 +31,7 @@ def circular_mixing(draws: np.ndarray) -> dict[str, float]:
 def library(angles: np.ndarray, sampler: str, draws: int) -> dict[str, Any]:
     model = VonMisesMap(LowRankPotential(5, 5.0, sampler), 2.0)
     run = timed(
-        lambda: neuropyro.sample(model, {"angles": angles}, draws=draws, warmup=draws, diagnose=False, progress=False)
+        lambda: neuropyro.sample(model, {"angles": angles}, draws=draws, warmup=draws // 10, diagnose=False, progress=False)
     )
     row = {"sampler": sampler, "compile_s": run.compile_seconds, "seconds": run.seconds - run.compile_seconds}
     return row | circular_mixing(run.result["posterior"]["phase"].values)
@@ -80,7 +81,7 @@ def run(quick: bool) -> None:
     size, draws, rng = (12, 50, np.random.default_rng(0)) if quick else (50, 1000, np.random.default_rng(0))
     for name, truth in {"one pinwheel": one_pinwheel(size), "many": pinwheel_map(size, 25, rng)}.items():
         angles = noisy(truth, 2.0, rng)
-        rows = [isolated(library, angles, "edges", draws), isolated(library, angles, "columns", draws // 4)]
+        rows = [isolated(library, angles, "edges", 2 * draws), isolated(library, angles, "columns", draws // 4)]
         rows = [row | {"ess_per_s": row["ess"] / row["seconds"]} for row in [*rows, isolated(peer, angles, draws // 2)]]
         show(name, [row | {"ratio": row["ess_per_s"] / rows[-1]["ess_per_s"]} for row in rows])
     show("By size", [isolated(by_size, side, 10 if quick else 60) for side in ((16, 32) if quick else (160, 512))])

@@ -8,9 +8,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import i0e, i1e
 from numpyro.distributions import biject_to, constraints
+
+from .native import stored
 
 TURN = 2 * math.pi
 _FAINT = 1e-100  # added to a pull, so that one of zero still has a direction
@@ -45,7 +48,7 @@ def to_angles(vectors: Array, period: float = TURN) -> Array:
     return jnp.arctan2(vectors[1], vectors[0]) * (period / TURN)
 
 
-def dot(first: Array, second: Array) -> Array:
+def dot(first: Any, second: Any) -> Array:
     """The scalar product, over the first axis."""
     return first[0] * second[0] + first[1] * second[1]
 
@@ -56,22 +59,39 @@ def rotate(vectors: Array, by: Any) -> Array:
 
 
 def uniforms(key: Array, shape: tuple[int, ...]) -> Array:
-    """Draws from the open unit interval in 2³² steps, which take half the time of full precision."""
-    bits = jax.random.bits(key, shape, jnp.uint32)
-    if jnp.result_type(float) == jnp.float32:
-        return ((bits >> 9) + 0.5) * 2.0**-23
-    return (bits.astype(float) + 0.5) * 2.0**-32
+    """Draws from the open unit interval, by SplitMix64 (Steele et al. 2014) from a seed that `key` gives.
+
+    JAX's own generators are five to ten times slower on a CPU, where they would be most of a sweep.
+    """
+    if jnp.result_type(float) == jnp.float32:  # no 64-bit integers either
+        return ((jax.random.bits(key, shape, jnp.uint32) >> 9) + 0.5) * 2.0**-23
+    seed, word = jax.random.bits(key, (), jnp.uint64), np.uint64
+
+    def mixed() -> Array:
+        bits = seed + jnp.arange(math.prod(shape), dtype=word) * word(0x9E3779B97F4A7C15)
+        bits = (bits ^ (bits >> 30)) * word(0xBF58476D1CE4E5B9)
+        bits = (bits ^ (bits >> 27)) * word(0x94D049BB133111EB)
+        from_one_to_two = jax.lax.bitcast_convert_type(((bits ^ (bits >> 31)) >> 12) | word(0x3FF << 52), jnp.float64)
+        return from_one_to_two - (1 - 2.0**-53)
+
+    return stored(mixed).reshape(shape)
 
 
 def normals(key: Array, shape: tuple[int, ...]) -> Array:
-    """Standard normal draws from those. They reach 6.3 sd."""
+    """Standard normal draws from those."""
     return math.sqrt(2) * jax.lax.erf_inv(2 * uniforms(key, shape) - 1)
 
 
 def reflect(units: Array, pull: Array) -> Array:
     """Mirror each vector in the line of its pull, which keeps its density: an overrelaxed move."""
+    return jnp.stack(reflect_parts(units, pull))
+
+
+def reflect_parts(units: Any, pull: Any) -> tuple[Array, Array]:
+    """The same on pairs of arrays, which XLA vectorises better than their stack."""
     square = dot(pull, pull)
-    return jnp.where(square > 0, 2 * dot(units, pull) / square * pull - units, units)
+    reach = jnp.where(square > 0, 2 * dot(units, pull) / square, 0.0)
+    return reach * pull[0] - units[0], reach * pull[1] - units[1]
 
 
 def resample(uniform: Array, units: Array, pull: Array) -> Array:

@@ -5,12 +5,15 @@ Newer JAX fuses such loops by itself. JAX 0.10, which Python 3.11 gets, is five 
 """
 
 import functools
-from typing import Any, cast
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import jax
 from jax import Array
 
 from .runtime import Function
+
+Result = TypeVar("Result")
 
 _LONGEST = 1024  # vector. XLA hands longer sums to a library, which a fused loop cannot call.
 
@@ -40,6 +43,15 @@ def one_kernel(function: Function) -> Function:
         return jax.lax.optimization_barrier((jax.tree.unflatten(structure, [first, *rest]), corners))[0]
 
     return cast(Function, functools.wraps(function)(lambda *args: fused(*args)))
+
+
+def stored(compute: Callable[[], Result]) -> Result:
+    """`compute()`, worked out once. XLA would otherwise repeat it inside each operation that reads it.
+
+    Newer JAX fuses across an optimisation barrier, but never across a branch.
+    """
+    never = functools.partial(jax.tree.map, jax.numpy.zeros_like, jax.eval_shape(compute))
+    return jax.lax.cond(jax.lax.optimization_barrier(jax.numpy.array(True)), compute, never)
 
 
 def take(array: Array, index: Any) -> Array:

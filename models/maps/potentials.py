@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
@@ -14,11 +15,12 @@ from numpyro.distributions import constraints
 
 from ...inference.circle import TURN, dot, mean_vector, rotate, to_angles, to_units, uniforms
 from ...inference.logspace import log, log_sum
+from ...inference.native import stored
 from ...inference.runtime import Values
 from ...inference.steps import static
 from ..chains.priors.von_mises import VonMisesBranches
 from ..fields import Field, check_choice, check_count
-from . import columns, sweeps
+from . import columns, edges, sweeps
 from .base import MapPrior, around, learnt_from
 from .graph import Graph, Links
 from .laws import PairField, draw_von_mises
@@ -72,31 +74,27 @@ class LowRankPotential(Potential):
     equations: ClassVar = ("ψ(x, x′) = Σₖ exp(coupling · [cos(x − φₖ) + cos(x′ − φₖ)]),  φₖ = 2πk / (rank + 1)",)
 
     def log_weight(self, first: Array, second: Array, lengths: Any) -> Array:
-        return log_sum(jnp.stack(self._log_bumps(first + second)))
+        return sweeps.log_total(self._log_bumps(first + second))
 
     def pulls(self, uniform: Array, links: Links, units: Array) -> Array:
         """Draw each edge's k, and return the pull that it puts on both of its ends."""
-        logs = self._log_bumps(jnp.add(*links.ends(units)))
-        top, cumulative = sweeps.largest(logs), [jnp.zeros(())]
-        for value in logs:
-            cumulative.append(cumulative[-1] + jnp.exp(value - top))
-        state = sum((part < uniform * cumulative[-1]).astype(jnp.int32) for part in cumulative[1:-1])
-        return (
-            self.coupling
-            * links.present
-            * jnp.stack([jax.lax.select_n(state, *(jnp.full(uniform.shape, c) for c in row)) for row in self._centres])
-        )
+
+        def choose() -> Any:
+            logs = self._log_bumps(jnp.add(*links.ends(units)))
+            top = sweeps.largest(logs)
+            cumulative = list(itertools.accumulate(jnp.exp(value - top) for value in logs))
+            return sum((part < uniform * cumulative[-1]).astype(jnp.int32) for part in cumulative[:-1])
+
+        return self.coupling * links.present * jnp.asarray(self._centres)[:, stored(choose)]
 
     def update(self, key: Array, graph: Graph, units: Array, hidden: Values, data: Array) -> tuple[Array, Values]:
         sweep_key, hop_key, key = jax.random.split(key, 3)
-        sweep = columns.sweep if self.sampler == "columns" else sweeps.low_rank
+        sweep = columns.sweep if self.sampler == "columns" else edges.sweep
         units = sweeps.hop(hop_key, self, graph, sweep(sweep_key, self, graph, units, data), data)
         return sweeps.turn_components(key, self, graph, units, data), {}
 
     def expected(self, key: Array, graph: Graph, units: Array, hidden: Values, data: Array) -> Array:
-        return mean_vector(
-            data + sweeps.low_rank_pull(uniforms(key, (len(graph.links), sweeps.width(graph))), self, graph, units)
-        )
+        return mean_vector(jnp.stack(edges.pull(graph, edges.draw_states(key, self, graph, units), data)))
 
     def turns(self, uniform: Array) -> Array:
         return TURN / (self.rank + 1) * jnp.floor(uniform * (self.rank + 1))
@@ -141,7 +139,7 @@ class SignedPotential(Potential):
 
     def log_weight(self, first: Array, second: Array, lengths: Any) -> Array:
         terms = self._log_terms(dot(first, second), lengths)
-        return terms[0] if len(terms) == 1 else log_sum(jnp.stack(terms))
+        return terms[0] if len(terms) == 1 else sweeps.log_total(terms)
 
     def strengths(self, key: Array, links: Links, units: Array) -> Array:
         """Draw each edge's sign, and return it times the coupling."""
@@ -162,8 +160,8 @@ class SignedPotential(Potential):
 
     def log_forest(self, graph: Graph) -> Array:
         """Each edge's difference is independent, and each root is uniform."""
-        edges = log_sum(jnp.stack(self._log_masses(graph.branch_lengths())))
-        return graph.n_sites * jnp.log(TURN) + jnp.where(graph.parents >= 0, edges, 0.0).sum()
+        masses = log_sum(jnp.stack(self._log_masses(graph.branch_lengths())))
+        return graph.n_sites * jnp.log(TURN) + jnp.where(graph.parents >= 0, masses, 0.0).sum()
 
     def draw_forest(self, key: Array, graph: Graph) -> Array:
         sign_key, step_key = jax.random.split(key)

@@ -13,33 +13,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...inference.circle import dot, normals, reflect, resample, rotate, to_units, uniforms
+from ...inference.native import stored
 from .graph import Graph
 
 if TYPE_CHECKING:
-    from .potentials import LowRankPotential, Potential, SignedPotential
+    from .potentials import Potential, SignedPotential
 
-_PASSES = 24  # over the edges in one low-rank update, so that they outweigh the cost of keeping a draw
 _MOST_REFLECTIONS = 24
 _MOST_COLOURS = 8  # that hop in one update
-
-
-def low_rank(key: Array, potential: LowRankPotential, graph: Graph, units: Array, data: Array) -> Array:
-    """Gibbs sampling of the edges' states and the angles, by turns."""
-
-    def one_pass(index: Array, units: Array) -> Array:
-        uniform = uniforms(jax.random.fold_in(key, index), (2 + len(graph.links), width(graph)))
-        return resample(uniform[:2, : graph.n_sites], units, data + low_rank_pull(uniform[2:], potential, graph, units))
-
-    return jax.lax.fori_loop(0, _PASSES, one_pass, units)
-
-
-def low_rank_pull(uniform: Array, potential: LowRankPotential, graph: Graph, units: Array) -> Array:
-    """Draw the edges' states, from a row of uniforms for each group, and sum their pulls on each site."""
-    total = jnp.zeros_like(units)
-    for row, links in zip(uniform, graph.links, strict=True):
-        pulls = potential.pulls(row[: len(links.present)], links, units)
-        total = total + links.collect(pulls, pulls)
-    return total
 
 
 def signed(key: Array, potential: SignedPotential, graph: Graph, units: Array, data: Array) -> Array:
@@ -89,8 +70,8 @@ def hop(key: Array, potential: Potential, graph: Graph, units: Array, data: Arra
 
     def offer(index: Array, units: Array) -> Array:
         moved = jnp.where(graph.colour == (first + index) % n_colours, proposal, units)
-        changes = zip(graph.links, log_weights(moved), log_weights(units), strict=True)
-        gain = sum((links.collect(new - old, new - old) for links, new, old in changes), margin)
+        changes = stored(lambda: jax.tree.map(jnp.subtract, log_weights(moved), log_weights(units)))
+        gain = sum((links.collect(change, change) for links, change in zip(graph.links, changes, strict=True)), margin)
         return jnp.where(gain > 0, moved, units)
 
     return jax.lax.fori_loop(0, jnp.minimum(n_colours, _MOST_COLOURS), offer, units)
@@ -104,9 +85,10 @@ def turn_components(key: Array, potential: Potential, graph: Graph, units: Array
     return jnp.where((test < jnp.exp(gain))[graph.component], moved, units)
 
 
-def width(graph: Graph) -> int:
-    """A length that covers the sites and any group of edges."""
-    return max([graph.n_sites, *(len(links.present) for links in graph.links)])
+def log_total(logs: list[Array]) -> Array:
+    """log Σ exp, element by element, with no stack for XLA to write out. One of the logs must be finite."""
+    top = jax.lax.stop_gradient(largest(logs))
+    return top + jnp.log(sum(jnp.exp(value - top) for value in logs))
 
 
 def largest(arrays: list[Any]) -> Array:
