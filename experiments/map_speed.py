@@ -31,7 +31,9 @@ def circular_mixing(draws: np.ndarray) -> dict[str, float]:
 def library(angles: np.ndarray, sampler: str, draws: int) -> dict[str, Any]:
     model = VonMisesMap(LowRankPotential(5, 5.0, sampler), 2.0)
     run = timed(
-        lambda: neuropyro.sample(model, {"angles": angles}, draws=draws, warmup=draws // 10, diagnose=False, progress=False)
+        lambda: neuropyro.sample(
+            model, {"angles": angles}, draws=draws, warmup=draws // 10, diagnose=False, progress=False
+        )
     )
     row = {"sampler": sampler, "compile_s": run.compile_seconds, "seconds": run.seconds - run.compile_seconds}
     return row | circular_mixing(run.result["posterior"]["phase"].values)

@@ -44,7 +44,7 @@ def run(quick: bool) -> None:
         model, options = VonMisesMap(prior, period=np.pi), {"diagnose": False, "log_likelihood": False}
         posterior, seconds, _ = timed(
             lambda model=model, options=options: neuropyro.sample(
-                model, {"angles": seen, "mask": mask}, chains=2, warmup=50, draws=200, progress=False, **options
+                model, {"angles": seen, "mask": mask}, chains=2, warmup=30, draws=120, progress=False, **options
             )
         )
         learnt = json.loads(posterior["posterior"].attrs["learnt_by_fit"])

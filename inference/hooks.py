@@ -11,6 +11,7 @@ from .runtime import Values
 
 if TYPE_CHECKING:
     from .components import Components
+    from .points import Points
     from .program import Program
     from .steps import Steps
 
@@ -75,6 +76,10 @@ class Hooks:
 
         None leaves it to the program's own terms.
         """
+        return None
+
+    def points(self, data: Values) -> Points | None:
+        """What cross-validation holds out, where the pointwise terms will not do."""
         return None
 
     def probabilities(self, data: Values) -> Callable[[Array, Values], Values]:

@@ -18,8 +18,8 @@ from tqdm.auto import tqdm
 from .exchange import ExchangeState, build_step, first_state
 from .labels import marginal_log_density
 from .nuts import NutsOptions
-from .pointwise import pointwise_log_likelihood
-from .program import Program
+from .pointwise import pointwise_of
+from .program import Program, log_terms
 from .runtime import (
     Values,
     compile_only,
@@ -48,6 +48,7 @@ class Draws(NamedTuple):
     posterior: Values
     stats: Values
     log_likelihood: Values
+    log_prior: Values
     averages: Values
 
 
@@ -254,9 +255,7 @@ def _log_density(program: Program, values: Values, plan: Plan) -> Array:
 
 
 def _recorder(program: Program, plan: Plan, log_likelihood: bool) -> Callable[[State], Draws]:
-    pointwise = program.hooks.pointwise(program.data) or (
-        lambda values: pointwise_log_likelihood(program, values, plan.summed)
-    )
+    pointwise = pointwise_of(program, plan.summed)
     probabilities = program.hooks.probabilities(program.data)
 
     def narrow(name: str, value: Array) -> Array:
@@ -271,8 +270,9 @@ def _recorder(program: Program, plan: Plan, log_likelihood: bool) -> Callable[[S
         }
         posterior |= {name: jnp.asarray(trace[name]["value"]) for name in program.names("deterministic")}
         posterior |= {f"{name}_probability": p for name, p in probabilities(spare_key(state), state.values).items()}
-        stats = state.stats | {"lp": program.log_density(state.values)}
-        return Draws(posterior, stats, pointwise(state.values) if log_likelihood else {}, {})
+        terms = {name: term.sum() for name, term in log_terms(trace).items()}
+        stats, log_prior = state.stats | {"lp": sum(terms.values())}, {n: terms[n] for n in program.names("latent")}
+        return Draws(posterior, stats, pointwise(state.values) if log_likelihood else {}, log_prior, {})
 
     return record
 

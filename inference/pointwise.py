@@ -1,5 +1,7 @@
 """The pointwise log likelihood of any program."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
@@ -7,6 +9,11 @@ import numpyro.distributions as dist
 from .labels import Label, label_terms
 from .program import Program, log_terms
 from .runtime import Values
+
+
+def pointwise_of(program: Program, labels: tuple[Label, ...]) -> Callable[[Values], Values]:
+    """The function that the program offers, or else that of its own terms."""
+    return program.hooks.pointwise(program.data) or (lambda values: pointwise_log_likelihood(program, values, labels))
 
 
 def pointwise_log_likelihood(program: Program, values: Values, labels: tuple[Label, ...]) -> Values:

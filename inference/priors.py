@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
+from numpyro.ops.provenance import eval_provenance
 
-from .program import Program
-from .runtime import TRACE_LOCK, Values
+from .program import Program, log_terms
+from .runtime import TRACE_LOCK, Values, compiled, shapes_of
 
 
 def draw_prior(key: Array, program: Program, given: Values | None = None) -> Values:
@@ -49,6 +50,24 @@ def unnormalised_sites(program: Program) -> list[str]:
     with TRACE_LOCK:
         jax.eval_shape(inspect, program)
     return found
+
+
+def top_level_sites(program: Program) -> tuple[str, ...]:
+    """The latent sites whose prior depends on no other."""
+    return shapes_of(_top_level, program).names("latent")
+
+
+@compiled()
+def _top_level(program: Program) -> Program:
+    """An empty program that lists them, so that the answer is cached with the trace."""
+    names = program.names("latent")
+
+    def terms(**values: Array) -> Values:
+        return {name: term for name, term in log_terms(program.trace(values)).items() if name in names}
+
+    trace = program.trace({})
+    sources = eval_provenance(terms, **{name: trace[name]["value"] for name in names})
+    return Program(None, {}, tuple(program.site(name) for name in names if sources[name] <= {name}))
 
 
 def _draw(key: Array, site: dict[str, Any]) -> Array:

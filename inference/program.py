@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import hashlib
+import re
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -41,6 +43,8 @@ class Site(NamedTuple):
     states: tuple[int, int] | None = None  # first and last value, where a discrete site has finitely many
     plates: tuple[str | None, ...] = ()  # by axis
     hidden: bool = False  # marked `infer={"hidden": True}`: a fit integrates it out by Monte Carlo
+    family: str = ""  # the class of its distribution
+    sequence_axis: int | None = None  # that of time, where the law is of whole sequences and skips missing steps
 
 
 @jax.tree_util.register_static
@@ -73,16 +77,35 @@ class _SkipMissing(Messenger):
             msg["fn"], msg["value"] = mask_missing(msg["fn"], msg["value"])
 
 
+class _Edit(Messenger):
+    """Give observed sites other values, or leave some of their terms out."""
+
+    def __init__(self, replaced: Values, masks: Values) -> None:
+        super().__init__()
+        self.replaced, self.masks = replaced, masks
+
+    def process_message(self, msg: dict[str, Any]) -> None:
+        if msg["type"] == "sample" and msg["name"] in self.replaced:
+            law, value = mask_missing(msg["fn"], self.replaced[msg["name"]])
+            msg["fn"], msg["value"] = law, value if law is msg["fn"] else value.astype(jnp.result_type(msg["value"]))
+        if msg["type"] == "sample" and msg["name"] in self.masks:
+            msg["fn"] = msg["fn"].mask(self.masks[msg["name"]])
+
+
+def core_of(law: dist.Distribution) -> dist.Distribution:
+    """A law without any `expand`, `to_event` and `mask` around it."""
+    while isinstance(law, dist.ExpandedDistribution | dist.Independent | dist.MaskedDistribution):
+        law = law.base_dist
+    return law
+
+
 def mask_missing(law: dist.Distribution, value: Any) -> tuple[dist.Distribution, Any]:
     """Drop from `law` each event of `value` that holds a NaN.
 
     The NaN is replaced before the density sees it: masking afterwards would leave NaN gradients. A law
     of sequences that sets `skips_missing` is left to drop single steps itself.
     """
-    inner = law
-    while isinstance(inner, dist.ExpandedDistribution | dist.Independent | dist.MaskedDistribution):
-        inner = inner.base_dist
-    if getattr(inner, "skips_missing", False) or not jnp.issubdtype(jnp.result_type(value), jnp.floating):
+    if getattr(core_of(law), "skips_missing", False) or not jnp.issubdtype(jnp.result_type(value), jnp.floating):
         return law, value
     missing = jnp.isnan(value).any(axis=tuple(range(-law.event_dim, 0)), keepdims=True)
     present = ~missing.reshape(missing.shape[: missing.ndim - law.event_dim])
@@ -97,6 +120,8 @@ class Program:
     function: Any
     data: Values
     sites: tuple[Site, ...] = dataclasses.field(default=(), metadata={"static": True})
+    replaced: Values = dataclasses.field(default_factory=dict)
+    masks: Values = dataclasses.field(default_factory=dict)
 
     @classmethod
     def bind(cls, function: Callable[..., Any], data: Mapping[str, Any]) -> Program:
@@ -124,10 +149,22 @@ class Program:
         """The description of one site."""
         return next(site for site in self.sites if site.name == name)
 
+    def observing(self, values: Values) -> Program:
+        """The same program with other values at some observed sites, where NaN is missing."""
+        own = {name: 1.0 * value for name, value in values.items() if self.reads(name)}  # its blocks read the data
+        others = {name: value for name, value in values.items() if name not in own}
+        return dataclasses.replace(self, data=self.data | own, replaced=self.replaced | others)
+
+    def reads(self, name: str) -> bool:
+        """Whether the function is a model that takes the values of an observed site under the site's name."""
+        return self.hooks is self.function and name in self.data
+
     def __call__(self) -> Any:
-        if not isinstance(self.function, _Function):
-            return self.function(**self.data)
-        with _SkipMissing(self.data | self.function.constants):
+        with contextlib.ExitStack() as stack:
+            if isinstance(self.function, _Function):
+                stack.enter_context(_SkipMissing(self.data | self.function.constants))
+            if self.replaced or self.masks:
+                stack.enter_context(_Edit(self.replaced, self.masks))
             return self.function(**self.data)
 
     def trace(self, values: Values, choose: Callable[[dict[str, Any]], Any] | None = None) -> Trace:
@@ -151,15 +188,29 @@ class Program:
         """The sites at which `values` are impossible. A support that depends on a site not given may mislead."""
         return [name for name, inside in _inside(self, values).items() if not inside] if values else []
 
+    def digest(self) -> str:
+        """Stands for what the function computes, apart from its data. It is the same in another process."""
+        text, constants, _ = self._computation()
+        return digest_of(re.sub(r"0x[0-9a-f]+", "", text), [constants, self.function])
+
     def _fingerprinted(self) -> Program:
         """The program of a plain function, traced afresh to learn its sites and what it computes today."""
+        text, constants, sites = self._computation()
+        identity, digest = id(self.function.function), digest_of(text, constants)
+        return Program(dataclasses.replace(self.function, identity=identity, digest=digest), self.data, sites)
+
+    def _computation(self) -> tuple[str, list[Any], tuple[Site, ...]]:
         with TRACE_LOCK:
             jaxpr, (listing, _) = jax.make_jaxpr(lambda program: _survey(program), return_shape=True)(self)
-        digest = hashlib.sha256(str(jaxpr).encode())
-        for constant in jaxpr.consts:
-            digest.update(np.asarray(constant).tobytes())
-        function = dataclasses.replace(self.function, identity=id(self.function.function), digest=digest.hexdigest())
-        return Program(function, self.data, listing.sites)
+        return str(jaxpr), jaxpr.consts, listing.sites
+
+
+def digest_of(text: str, arrays: Any) -> str:
+    """The SHA-256 of a text and a pytree."""
+    digest = hashlib.sha256(text.encode())
+    for leaf in map(np.asarray, jax.tree.leaves(arrays)):
+        digest.update(f"{leaf.dtype}{leaf.shape}".encode() + leaf.tobytes())
+    return digest.hexdigest()
 
 
 def _survey(program: Program) -> tuple[Program, Any]:
@@ -247,13 +298,15 @@ def _describe(site: dict[str, Any]) -> Site:
         return Site(name, "factor", shape)
     plates: list[str | None] = [None] * len(shape)
     for frame in site["cond_indep_stack"]:
-        axis = len(shape) - law.event_dim + frame.dim
-        if axis >= 0 and shape[axis] == frame.size:
-            plates[axis] = frame.name
+        place = len(shape) - law.event_dim + frame.dim
+        if place >= 0 and shape[place] == frame.size:
+            plates[place] = frame.name
     kind = "observed" if site["is_observed"] else "latent"
     states = _states(law) if kind == "latent" else None
     hidden = kind == "latent" and bool(site["infer"].get("hidden"))
-    return Site(name, kind, shape, law.support.is_discrete, period_of(law), states, tuple(plates), hidden)
+    described = Site(name, kind, shape, law.support.is_discrete, period_of(law), states, tuple(plates), hidden)
+    axis = len(shape) - core_of(law).event_dim if getattr(core_of(law), "skips_missing", False) else None
+    return described._replace(family=type(core_of(law)).__name__, sequence_axis=axis)
 
 
 def _states(law: dist.Distribution) -> tuple[int, int] | None:

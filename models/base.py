@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import html
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from ..inference.runtime import Values
 from .fields import StructuredPrior, describe
 from .frozen import Frozen
 from .panels import Panel
+
+if TYPE_CHECKING:
+    from .statistics import Statistic
 
 
 class Model(Frozen, Hooks):
@@ -60,6 +63,18 @@ class Model(Frozen, Hooks):
         """The program that `fit` runs, in which those have their priors."""
         return self
 
+    def holding(self) -> Self:
+        """This model with those held at typical values, for a check that has no data to learn them from."""
+        return self
+
+    def as_simulated(self, data: Values) -> Values:
+        """The data, without whatever would contradict observations that `forward` has drawn."""
+        return data
+
+    def parts(self, data: Values, count: int) -> list[Values]:
+        """Up to `count` data sets whose fits, joined along each site's first axis, are the fit of all."""
+        return []
+
     def settled(self, params: Values, data: Values) -> Self:
         return self.fixed_at(params).resolve(data)
 
@@ -92,6 +107,10 @@ class Model(Frozen, Hooks):
     def posterior_panels(self, draws: Values, data: Values) -> list[Panel] | None:
         """The same from draws shaped (draw, ...). None leaves it to `panels` at their mean."""
         return None
+
+    def statistics(self, sites: Values, data: Values) -> list[Statistic]:
+        """For predictive checks, at a draw whose observed `sites` are real or simulated. By default, generic ones."""
+        return []
 
     def doubts(self, params: Values, data: Values) -> list[str]:
         """Warnings about a result at `params`, each with what to try. Labels come as one draw, or as probabilities."""

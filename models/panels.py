@@ -94,6 +94,17 @@ class Curves(Panel):
 
 
 @dataclass(frozen=True)
+class Envelope(Panel):
+    """Lines (n, series) along x, over the band (2, n) in which they are expected. `labels` name the two."""
+
+    x: np.ndarray
+    lines: np.ndarray
+    band: np.ndarray
+    labels: tuple[str, str]
+    log_x: bool = False
+
+
+@dataclass(frozen=True)
 class Intervals(Panel):
     """Values (P) by their index, as stems from zero, or inside bounds (2, P)."""
 

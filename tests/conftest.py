@@ -13,12 +13,14 @@ from neuropyro.inference.runtime import COMPILER_OPTIONS
 if COMPILER_OPTIONS:  # for what the tests compile themselves, as for the library
     os.environ.setdefault("XLA_FLAGS", " ".join(f"--{k}={str(v).lower()}" for k, v in COMPILER_OPTIONS.items()))
 matplotlib.use("Agg")
+jax.config.update("jax_enable_compilation_cache", False)  # or the command's tests would fill the user's cache
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("seeded")
 
 
 def pytest_addoption(parser):
     parser.addoption("--require-data", action="store_true", help="fail, not skip, where a data set cannot be had")
+    parser.addoption("--require-browser", action="store_true", help="fail, not skip, where there is no Chromium")
 
 
 @pytest.fixture(autouse=True)

@@ -10,7 +10,7 @@ from .inference.circle import TURN, concentration_for
 from .inference.runtime import float64
 from .models.fields import check_number, first_position, real_array
 
-_POOLED_PAIRS = 90  # the pairs among ten spikes: the weight of all cells' locking beside a cell's own
+_LEAST_SPREAD = 0.05  # among cells, of the mean cosine of pairs: so a cell with many spikes speaks for itself
 
 
 class Angles(NamedTuple):
@@ -75,10 +75,22 @@ def mean_phases(phases: Sequence[Any]) -> Angles:
     agreement, pairs = np.abs(sums) ** 2 - counts, counts * (counts - 1)
     if not pairs.any():
         raise ValueError("No cell has two spikes, so nothing tells how tightly they lock.")
-    weights = 1 / (pairs + _POOLED_PAIRS)
-    squared = (agreement + _POOLED_PAIRS * (weights @ agreement) / (weights @ pairs)) * weights
+    squared = _shrunk_locking(agreement / np.maximum(pairs, 1), counts, agreement.sum() / pairs.sum())
     locking = np.asarray(concentration_for(np.sqrt(np.maximum(squared, 0.0))))
     return _result(np.angle(sums), locking * np.abs(sums), counts > 0, (len(cells),))
+
+
+def _shrunk_locking(own: np.ndarray, counts: np.ndarray, pooled: float) -> np.ndarray:
+    """Each cell's mean cosine of pairs, drawn towards that of all cells as far as its noise exceeds their spread."""
+    pooled = float(np.clip(pooled, 1e-6, 1 - 1e-6))
+    second = 1 - 2 * np.sqrt(pooled) / float(concentration_for(np.sqrt(pooled)))  # E cos 2θ
+    linear, quadratic = pooled * ((1 + second) / 2 - pooled), (1 + second**2) / 2 - pooled**2
+    paired = np.maximum(counts, 2)
+    noise = np.where(counts > 1, (4 * (paired - 2) * linear + 2 * quadratic) / (paired * (paired - 1)), np.inf)
+    weights = (noise + _LEAST_SPREAD**2) ** -2.0
+    centre = np.average(own, weights=np.sqrt(weights))
+    spread = max(np.average((own - centre) ** 2 - np.minimum(noise, 1.0), weights=weights), _LEAST_SPREAD**2)
+    return centre + (own - centre) * spread / (spread + noise)
 
 
 def _result(angles: np.ndarray, concentration: np.ndarray, usable: np.ndarray, shape: tuple[int, ...]) -> Angles:

@@ -52,10 +52,10 @@ def bind(model: Callable[..., Any], data: Values) -> Program:
     return program
 
 
-def warn_of_doubts(model: Any, params: Values, data: Values) -> None:
+def warn_of_doubts(model: Any, params: Values, data: Values, stacklevel: int = 4) -> None:
     """Pass on what a model finds doubtful about its own result."""
     for message in model.doubts(params, data) if isinstance(model, Model) else ():
-        warnings.warn(message, NeuropyroWarning, stacklevel=4)
+        warnings.warn(message, NeuropyroWarning, stacklevel=stacklevel)
 
 
 def name_of(model: Callable[..., Any]) -> str:

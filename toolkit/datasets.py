@@ -88,6 +88,8 @@ def _locate(name: str, file: str, record: Mapping[str, str]) -> Path:
     if "url" not in record:
         raise DataUnavailableError(f"{name}/{file} is converted from its source, so it has no download. {remedy}")
     try:
+        if "unzipped_sha256" in record:  # as the source has it
+            file, record = file.removesuffix(".gz"), {**record, "sha256": record["unzipped_sha256"]}
         return Path(pooch.retrieve(record["url"], record["sha256"], file, pooch.os_cache("neuropyro") / name))
     except OSError as error:
         raise DataUnavailableError(

@@ -1,9 +1,11 @@
-"""Summaries of a posterior, and warnings when it cannot be trusted."""
+"""Summaries of a posterior, and whether it can be trusted."""
 
 import contextlib
+import json
+import threading
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,10 +13,11 @@ import xarray as xr
 from numpyro.diagnostics import split_gelman_rubin
 
 from .containers import arviz, from_groups, to_groups
-from .inference.runtime import NeuropyroWarning
 from .inference.unconstrained import wrap
-from .posterior import circular_mean, period_of, variable_name
+from .posterior import circular_mean, model_and_data, period_of
+from .tempering import ladder_problems
 
+_FILTERS = threading.RLock()
 _MAX_RHAT = 1.01
 _MIN_ESS = 100  # for each chain
 _MANY = 200  # elements above which a discrete site is left out of the default summary
@@ -38,8 +41,8 @@ def summary(posterior: Any, var_names: str | Sequence[str] | None = None, **opti
         raise ValueError(f"The posterior has no site {unknown[0]!r}. It has: {', '.join(map(str, draws))}.")
     tables = []
     for name in names:
-        site = draws[name].copy(data=_unwrapped(draws[name].values, period_of(draws[name])))
-        with _quietly():
+        site = draws[name].copy(data=unwrapped(draws[name].values, period_of(draws[name])))
+        with quietly():
             table = arviz().summary(from_groups({"posterior": site.to_dataset()}), **{"round_to": "none"} | options)
         constant = np.ptp(site.values, axis=(0, 1)).ravel() == 0
         table = pd.DataFrame(table, dtype=float).assign(constant=constant)
@@ -51,69 +54,94 @@ def summary(posterior: Any, var_names: str | Sequence[str] | None = None, **opti
     return pd.concat(tables)
 
 
-def warn_if_doubtful(posterior: Any, sites: Sequence[str], max_tree_depth: int) -> None:
-    """Warn of divergences, saturated trees, and high R-hat or low ESS (Vehtari et al. 2021) at `sites`."""
+class Health(NamedTuple):
+    """The worst R-hat and bulk ESS of a posterior's watched sites, and in words whatever is doubtful."""
+
+    r_hat: float
+    ess: float
+    problems: list[str]
+
+
+def watched_names(posterior: Any) -> list[str]:
+    """The sites whose mixing matters, as `sample` recorded them; or else the continuous ones."""
+    draws = to_groups(posterior)["posterior"]
+    if "watched" in draws.attrs:
+        return [name for name in json.loads(draws.attrs["watched"]) if name in draws]
+    return [str(name) for name, site in draws.items() if site.dtype.kind == "f"]
+
+
+def health(posterior: Any, quick: bool = False) -> Health:
+    """Divergences, saturated trees, a broken ladder, and R-hat and ESS (Vehtari et al. 2021).
+
+    Exact independent draws have no problems, so if `quick` they are not measured.
+    """
     groups = to_groups(posterior)
-    stats, problems = groups["sample_stats"], []
-    n_chains, n_draws = stats.sizes["chain"], stats.sizes["draw"]
+    draws, attrs = groups["posterior"], groups["posterior"].attrs
+    if attrs.get("independent") and quick:
+        return Health(np.nan, np.nan, [])
+    problems = _sampler_problems(groups["sample_stats"], attrs.get("max_tree_depth", 10)) + ladder_problems(posterior)
+    if "averaged_for_each_draw" in attrs and (model := model_and_data(posterior)[0]):  # too few were kept to judge by
+        halves = {str(name): means.values.reshape(-1, *means.shape[2:]) for name, means in groups["averages"].items()}
+        rows = [(name, float(np.max(rhat)), np.nan) for name, rhat in model.mixing(halves).items()]
+    elif draws.sizes["draw"] < 8:
+        problems.append(f"{draws.sizes['draw']} draws a chain are too few to diagnose. Take more draws.")
+        rows = []
+    else:
+        rows = [row for name in watched_names(posterior) for row in _worst_elements(draws[name])]
+    if not rows:
+        return Health(np.nan, np.nan, problems)
+    (worst, rhat, _), (slowest, _, ess) = max(rows, key=lambda row: row[1]), min(rows, key=lambda row: row[2])
+    if rhat > _MAX_RHAT:
+        problems.append(
+            f"R-hat is {rhat:.3f} for {worst}, so the chains disagree. Try more warmup and draws. If it "
+            "stays high, there may be several modes, or more components than the data support."
+        )
+    if ess < _MIN_ESS * draws.sizes["chain"]:
+        problems.append(f"The effective sample size (ESS) is only {ess:.0f} for {slowest}. Try more draws, or thin=.")
+    return Health(rhat, ess, [] if attrs.get("independent") else problems)
+
+
+def _sampler_problems(stats: xr.Dataset, max_tree_depth: int) -> list[str]:
+    problems = []
     if not np.isfinite(stats["lp"]).all():
         problems.append("The log density of some draws is not finite. Check the data against fixed fields and priors.")
     if "diverging" in stats and (count := int(stats["diverging"].sum())):
         problems.append(
-            f"{count} of {n_chains * n_draws} draws diverged, so the posterior may be biased. Try "
+            f"{count} of {stats['diverging'].size} draws diverged, so the posterior may be biased. Try "
             "target_accept=0.95, tighter priors on scales, or a non-centred form."
         )
     if "n_steps" in stats and (share := float((stats["n_steps"] >= 2**max_tree_depth - 1).mean())) > 0.1:
         problems.append(
             f"{share:.0%} of draws reached the largest tree. Try dense_mass=True, or a larger max_tree_depth."
         )
-    if n_draws < 8:
-        problems.append(f"{n_draws} draws a chain are too few to diagnose. Take more draws.")
-    elif rows := [row for name in sites for row in _worst_elements(groups["posterior"][variable_name(name)])]:
-        name, rhat, _ = max(rows, key=lambda row: row[1])
-        if rhat > _MAX_RHAT:
-            problems.append(
-                f"R-hat is {rhat:.3f} for {name}, so the chains disagree. Try more warmup and draws. If it "
-                "stays high, there may be several modes, or more components than the data support."
-            )
-        name, _, ess = min(rows, key=lambda row: row[2])
-        if ess < _MIN_ESS * n_chains:
-            problems.append(f"The effective sample size (ESS) is only {ess:.0f} for {name}. Try more draws, or thin=.")
-    for problem in problems:
-        warnings.warn(problem, NeuropyroWarning, stacklevel=4)
-
-
-def warn_if_apart(rhats: Mapping[str, np.ndarray]) -> None:
-    """The same from R-hat alone, for a run that kept too few of its draws to judge by them."""
-    for name, rhat in rhats.items():
-        if (worst := np.max(rhat)) > _MAX_RHAT:
-            message = (
-                f"R-hat is above {_MAX_RHAT} for {np.mean(rhat > _MAX_RHAT):.2%} of {name}, and reaches {worst:.3f}, "
-                "so the chains disagree there. Try more warmup and draws."
-            )
-            warnings.warn(message, NeuropyroWarning, stacklevel=4)
+    return problems
 
 
 def _worst_elements(site: xr.DataArray) -> Iterator[tuple[str, float, float]]:
     """Name, R-hat and bulk ESS of a site's most suspect elements. ArviZ would take long over them all."""
-    draws, period = site.values.reshape(*site.shape[:2], -1), period_of(site)
+    draws, period = by_element(site.values), period_of(site)
     moving = np.flatnonzero(draws.max(axis=(0, 1)) * 1.0 - draws.min(axis=(0, 1)) > 1e-14 * np.abs(draws[0, 0]))
     if not len(moving):
         return
-    with _quietly():
+    with quietly():
         parts = np.array_split(moving, min(1 + draws.size // _PART, len(moving)))
-        tests = np.hstack([_quick_tests(_unwrapped(draws[:, :, part], period)) for part in parts])
+        tests = np.hstack([_quick_tests(unwrapped(draws[:, :, part], period)) for part in parts])
         for index in np.unique(np.argsort(tests)[:, -_SUSPECTS:]):
-            element = _unwrapped(draws[:, :, moving[index]], period)
+            element = unwrapped(draws[:, :, moving[index]], period)
             # One chain is compared with itself, in halves.
             chains = element if len(element) > 1 else element[0, : element.size // 2 * 2].reshape(2, -1)
-            position = ", ".join(map(str, np.unravel_index(moving[index], site.shape[2:])))
             rhat, ess = float(arviz().rhat(chains)), float(arviz().ess(element))
-            yield (
-                f"{site.name}[{position}]" if position else str(site.name),
-                np.inf if np.isnan(rhat) else rhat,
-                ess,
-            )
+            yield element_name(str(site.name), site.shape[2:], moving[index]), np.inf if np.isnan(rhat) else rhat, ess
+
+
+def by_element(draws: np.ndarray) -> np.ndarray:
+    """(chain, draw, element)."""
+    return draws.reshape(*draws.shape[:2], int(np.prod(draws.shape[2:])))
+
+
+def element_name(site: str, shape: tuple[int, ...], index: int) -> str:
+    """As ArviZ names the element at a flat index."""
+    return f"{site}[{', '.join(map(str, np.unravel_index(index, shape)))}]" if shape else site
 
 
 def _quick_tests(draws: np.ndarray) -> np.ndarray:
@@ -122,7 +150,7 @@ def _quick_tests(draws: np.ndarray) -> np.ndarray:
     return np.stack([split_gelman_rubin(draws), split_gelman_rubin(np.abs(draws - draws.mean(axis=(0, 1)))), slowness])
 
 
-def _unwrapped(draws: np.ndarray, period: float) -> np.ndarray:
+def unwrapped(draws: np.ndarray, period: float) -> np.ndarray:
     """The draws as floats, with angles on the half periods either side of their circular mean."""
     if not period:
         return draws.astype(float, copy=False)
@@ -131,7 +159,10 @@ def _unwrapped(draws: np.ndarray, period: float) -> np.ndarray:
 
 
 @contextlib.contextmanager
-def _quietly() -> Iterator[None]:
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
+def quietly(*kinds: type[Warning]) -> Iterator[None]:
+    """Silence ArviZ's arithmetic. The filters are global, so threads take turns."""
+    with _FILTERS, warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", RuntimeWarning)
+        for kind in kinds:
+            warnings.simplefilter("ignore", kind)
         yield

@@ -13,6 +13,16 @@ def require_free(folder: Path, names: Sequence[str], remedy: str) -> None:
         raise FileExistsError(f"{folder} already holds {', '.join(taken)}. {remedy}")
 
 
+def check_target(path: str | os.PathLike[str], overwrite: bool, example: str) -> Path:
+    """The path of a file that may be written."""
+    path = Path(path)
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder. Give the name of a file, such as {path / example}.")
+    if not overwrite:
+        require_free(path.parent, [path.name], "Choose another name, or pass overwrite=True.")
+    return path
+
+
 @contextlib.contextmanager
 def staged(folder: Path, names: Sequence[str]) -> Iterator[Path]:
     """Yield a scratch folder. If all goes well its files replace `names` in `folder`; if not, nothing changes.

@@ -1,7 +1,12 @@
 """Draws as an ArviZ container with named axes, and the way back to the model and data."""
 
+import functools
 import importlib.metadata
+import inspect
 import json
+import platform
+import textwrap
+import tokenize
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,7 +15,7 @@ import numpy as np
 import xarray as xr
 
 from .checks import name_of
-from .containers import from_groups, to_groups
+from .containers import from_groups, is_posterior, to_groups
 from .inference import Program
 from .inference.circle import TURN
 from .inference.mcmc import Draws
@@ -56,29 +61,54 @@ def provenance(model: Any) -> dict[str, Any]:
         "inference_library_version": importlib.metadata.version("neuropyro"),
         "model_name": name_of(model),
     }
-    return attrs | ({"model": model_to_json(model)} if isinstance(model, Model) else {})
+    attrs["versions"] = json.dumps(versions())
+    if isinstance(model, Model):
+        return attrs | {"model": model_to_json(model)}
+    try:  # for a reader, and never to be run
+        return attrs | {"source": textwrap.dedent(inspect.getsource(model))}
+    except (OSError, TypeError, SyntaxError, tokenize.TokenError):
+        return attrs
+
+
+@functools.cache
+def versions() -> dict[str, str]:
+    """Of all that the draws depend on."""
+    packages = ("neuropyro", "numpyro", "jax", "jaxlib", "numpy", "arviz")
+    return {name: importlib.metadata.version(name) for name in packages} | {"Python": platform.python_version()}
 
 
 def to_container(model: Any, program: Program, draws: Draws, settings: Mapping[str, Any]) -> Any:
-    """ArviZ's container. `settings` become attributes of the posterior, mappings as JSON."""
+    """ArviZ's container. `settings` become attributes of the posterior, mappings and lists as JSON."""
     dims = axis_names(model, program.data, program)
     posterior = dataset(draws.posterior, dims, _SAMPLE_DIMS)
     for site in program.sites:
         if site.period and site.kind == "latent":
             posterior[variable_name(site.name)].attrs |= {"circular": 1, "period": site.period}
     posterior.attrs = provenance(model) | {
-        name: json.dumps(value) if isinstance(value, Mapping) else value for name, value in settings.items()
+        name: json.dumps(value) if isinstance(value, Mapping | list) else value for name, value in settings.items()
     }
-    observed = _observations(program)
+    posterior.attrs["families"] = json.dumps({site.name: site.family for site in program.sites if site.family})
+    observed = observations(program)
     groups = {
         "posterior": posterior,
         "sample_stats": dataset(draws.stats, STAT_AXES, _SAMPLE_DIMS),
         "log_likelihood": _without_missing(dataset(draws.log_likelihood, dims, _SAMPLE_DIMS)),
+        "log_prior": dataset(draws.log_prior, {}, _SAMPLE_DIMS),
         "averages": dataset(draws.averages, dims, ("chain", "half")),
         "observed_data": dataset(observed, dims),
         "constant_data": dataset({n: np.array(a) for n, a in program.data.items() if n not in observed}, dims),
     }
     return from_groups({name: group for name, group in groups.items() if group.data_vars})
+
+
+def unwrap_posterior(result: Any) -> Any:
+    """A posterior itself, or that of a `Sorting` or an `Evidence`."""
+    posterior = result if is_posterior(result) else getattr(result, "posterior", None)
+    if not is_posterior(posterior):
+        raise TypeError(
+            f"result must be a posterior from neuropyro.sample, or hold one, but is a {type(result).__name__}."
+        )
+    return posterior
 
 
 def model_and_data(result: Any) -> tuple[Model | None, Values]:
@@ -124,7 +154,8 @@ def circular_mean(draws: np.ndarray, period: float) -> Any:
     return np.angle(sum(np.exp(1j * TURN / period * chain).sum(axis=0) for chain in draws)) * period / TURN
 
 
-def _observations(program: Program) -> Values:
+def observations(program: Program) -> Values:
+    """The value of each observed site, with NaN where it is missing."""
     names = program.names("observed")
     if isinstance(program.function, Model) and set(names) <= set(program.data):
         return {name: np.array(program.data[name]) for name in names}

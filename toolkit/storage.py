@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from .calibration import Calibration
+from .comparing import Comparison
 from .containers import from_groups, is_posterior, to_groups
-from .files import require_free, staged
+from .files import check_target, staged
 from .inference.runtime import Values
 from .models import Model
 from .posterior import axis_names, dataset, provenance, variable_name
@@ -36,15 +38,11 @@ _SORTING_AXES = {
 
 
 def save(result: Any, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-    """Write a posterior, `Fit`, `Smoothed`, `Sorting` or `Evidence` as netCDF, which plain ArviZ or xarray opens.
+    """Write what a verb returned as netCDF, which plain ArviZ or xarray opens.
 
     The file appears whole or not at all. One that exists is replaced only with `overwrite`.
     """
-    path = Path(path)
-    if path.is_dir():
-        raise IsADirectoryError(f"{path} is a folder. Give the name of a file, such as {path / 'result.nc'}.")
-    if not overwrite:
-        require_free(path.parent, [path.name], "Choose another name, or pass overwrite=True.")
+    path = check_target(path, overwrite, "result.nc")
     if isinstance(result, Fit):
         kind, groups = "fit", _fit_groups(result)
     elif isinstance(result, Smoothed):
@@ -53,11 +51,16 @@ def save(result: Any, path: str | os.PathLike[str], *, overwrite: bool = False) 
         kind, groups = "sorting", _sorting_groups(result)
     elif isinstance(result, Evidence):
         kind, groups = "evidence", _evidence_groups(result)
+    elif isinstance(result, Comparison):
+        kind, groups = "comparison", _comparison_groups(result)
+    elif isinstance(result, Calibration):
+        kind, groups = "calibration", _calibration_groups(result)
     elif is_posterior(result):
         kind, groups = "posterior", to_groups(result)
     else:
         raise TypeError(
-            f"save takes a posterior, a Fit, a Smoothed, a Sorting or an Evidence, but got a {type(result).__name__}."
+            "save takes a posterior, a Fit, a Smoothed, a Sorting, an Evidence, a Comparison or a Calibration, but got "
+            f"a {type(result).__name__}."
         )
     root = xr.Dataset(attrs={"format_version": FORMAT_VERSION, "neuropyro_result": kind})
     tree = xr.DataTree.from_dict({"/": root} | {name: group.drop_encoding() for name, group in groups.items()})
@@ -88,6 +91,8 @@ def load(path: str | os.PathLike[str]) -> Any:
         "smoothed": _read_smoothed,
         "sorting": _read_sorting,
         "evidence": _read_evidence,
+        "comparison": _read_comparison,
+        "calibration": _read_calibration,
     }
     if (version := attrs.get("format_version", 0)) > FORMAT_VERSION:
         raise ValueError(
@@ -214,4 +219,54 @@ def _read_evidence(groups: Groups) -> Evidence:
         model=model_from_json(summary.attrs["model"]) if "model" in summary.attrs else None,
         size_chosen=bool(summary.attrs["size_chosen"]),
         posterior=from_groups(groups) if groups else None,
+    )
+
+
+def _comparison_groups(comparison: Comparison) -> Groups:
+    """A model's groups are named after its row, since its name may hold anything."""
+    table = pd.DataFrame(comparison).to_xarray()
+    table.attrs = {"ranked_by": comparison.ranked_by, "problems": json.dumps(comparison.problems)}
+    table.attrs["scored"] = json.dumps(list(comparison.pointwise))
+    groups = {
+        "comparison": table,
+        "pointwise": xr.Dataset({"elpd": (("point", "scored"), comparison.pointwise.to_numpy())}),
+    }
+    for row, name in enumerate(comparison.index):
+        own = to_groups(comparison.posteriors[name]) if name in comparison.posteriors else {}
+        groups |= {f"row{row}_{key}": group for key, group in own.items()}
+    return groups
+
+
+def _read_comparison(groups: Groups) -> Comparison:
+    attrs, posteriors = groups["comparison"].attrs, {}
+    table = pd.DataFrame({name: column.values.tolist() for name, column in groups["comparison"].items()})
+    table.index = pd.Index(groups["comparison"]["model"].values.tolist(), name="model")
+    for row, name in enumerate(table.index):
+        if own := {key.split("_", 1)[1]: group for key, group in groups.items() if key.startswith(f"row{row}_")}:
+            posteriors[name] = from_groups(own)
+    pointwise = pd.DataFrame(groups["pointwise"]["elpd"].values, columns=json.loads(attrs["scored"])).rename_axis(
+        "point"
+    )
+    problems = json.loads(attrs["problems"])
+    return Comparison.of(
+        table, posteriors=posteriors, pointwise=pointwise, problems=problems, ranked_by=attrs["ranked_by"]
+    )
+
+
+def _calibration_groups(found: Calibration) -> Groups:
+    arrays = {
+        "ranks": (("dataset", "quantity"), found.ranks.to_numpy()),
+        "correlation": ("quantity", found.correlation.to_numpy()),
+    }
+    attrs = {"model_name": found.model_name, "draws": found.draws, "thin": found.thin}
+    return {"calibration": xr.Dataset(arrays, {"quantity": list(found.ranks)}, attrs)}
+
+
+def _read_calibration(groups: Groups) -> Calibration:
+    found = groups["calibration"]
+    names = pd.Index(found["quantity"].values.tolist(), name="quantity")
+    ranks = pd.DataFrame(found["ranks"].values, columns=names).rename_axis("dataset")
+    correlation = pd.Series(found["correlation"].values, names)
+    return Calibration(
+        found.attrs["model_name"], ranks, int(found.attrs["draws"]), correlation, int(found.attrs["thin"])
     )

@@ -1,6 +1,5 @@
 """What a tempered posterior says about its ladder: a table, warnings and a figure."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,6 @@ import pandas as pd
 import xarray as xr
 
 from .containers import to_groups
-from .inference.runtime import NeuropyroWarning
 from .models.panels import Curves, Panel
 
 STAT_AXES = dict.fromkeys(("beta", "replica", "replica_energy"), ("rung",)) | dict.fromkeys(
@@ -38,10 +36,10 @@ def ladder_summary(posterior: Any) -> pd.DataFrame:
     return xr.merge([c.rename(n) for n, c in columns.items()], join="outer").to_dataframe(["chain", "rung"])
 
 
-def warn_if_unconnected(posterior: Any) -> None:
-    """Warn of a gap that is seldom crossed, or of less than one round trip a chain."""
+def ladder_problems(posterior: Any) -> list[str]:
+    """A gap that is seldom crossed, or less than one round trip a chain, in words."""
     if (stats := _tempered_stats(posterior)) is None:
-        return
+        return []
     rates, betas = stats["swap_rate"].values.mean(axis=1), stats["beta"].values[:, -1]
     chain, gap = np.unravel_index(rates.argmin(), rates.shape)
     if rates.min() < _MIN_SWAP_RATE:
@@ -56,8 +54,8 @@ def warn_if_unconnected(posterior: Any) -> None:
             "Try more draws" + (" and more replicas." if rates.mean() < 0.4 else ".")
         )
     else:
-        return
-    warnings.warn(f"The ladder does not connect: {problem}", NeuropyroWarning, stacklevel=4)
+        return []
+    return [f"The ladder does not connect: {problem}"]
 
 
 def ladder_panels(posterior: Any) -> list[Panel]:

@@ -1,8 +1,9 @@
-"""`sample`, `fit` and `simulate`, for a model or any NumPyro function."""
+"""`fit` and `simulate`, for a model or any NumPyro function."""
 
 import dataclasses
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
 from typing import Any
 
 import jax
@@ -11,14 +12,9 @@ import pandas as pd
 from tqdm.auto import tqdm
 
 from .checks import bind, check_site_values, prepare, unsized, warn_of_doubts
-from .diagnostics import warn_if_apart, warn_if_doubtful
-from .inference import NutsOptions, Program, Stop, estimate, plan_sweep, run_chains
+from .inference import Program, Stop, estimate
 from .inference.contrast import contrastive_em
-from .inference.curvature import MAX_WHITENED
 from .inference.estimate import latents
-from .inference.exchange import with_ladder
-from .inference.ladder import check_tempering
-from .inference.mcmc import bytes_of, draw_layout, race, suited
 from .inference.monte_carlo import monte_carlo_em, needs_sampling
 from .inference.predictive import draw_sites
 from .inference.priors import unnormalised_sites
@@ -27,11 +23,8 @@ from .inference.scores import SCORES
 from .inference.search import SELECTIONS, Move
 from .models import Model
 from .models.fields import StructuredPrior, check_choice, check_count, check_number
-from .posterior import to_container
+from .parts import fit_in_parts
 from .results import Fit, StandardErrors
-from .tempering import warn_if_unconnected
-
-_MOST_BYTES, _THINNED_BYTES = 8e8, 2e8  # of draws: beyond the first, a run with running means keeps the second
 
 _ADVICE = {
     Stop.MAX_ITER: "EM did not converge in {count} iterations. Try a larger max_iter or tol.",
@@ -41,125 +34,6 @@ _ADVICE = {
         "prior on its scale, or fewer components."
     ),
 }
-
-
-@float64()
-def sample(
-    model: Callable[..., Any],
-    data: Mapping[str, Any] | None = None,
-    *,
-    chains: int = 4,
-    draws: int = 1000,
-    warmup: int = 1000,
-    thin: int = 1,
-    seed: int = 0,
-    kernel: str = "auto",
-    tempering: int | Sequence[float] | None = None,
-    log_likelihood: bool = True,
-    init: Mapping[str, Any] | None = None,
-    target_accept: float = 0.8,
-    max_tree_depth: int = 10,
-    dense_mass: bool = False,
-    diagnose: bool = True,
-    progress: bool = True,
-) -> Any:
-    """Draw from the posterior of `model(**data)`, and return ArviZ's container.
-
-    Args:
-        model: A model of the zoo, or a NumPyro function.
-        data: Its arguments by name. NaN in an observation means missing.
-        chains: They run in parallel, one to a core.
-        draws: The number kept from each chain.
-        warmup: Sweeps discarded first, during which NUTS adapts. Exact independent draws need none.
-        thin: Sweeps for each draw kept.
-        seed: With the same versions and machine, it fixes the draws.
-        kernel: "auto" uses the model's exact blocks and NUTS for the rest. "nuts" uses the program alone.
-        tempering: For replica exchange, a number of replicas, whose temperatures adapt during warm-up; or a
-            ladder of inverse temperatures that includes 1. It multiplies the cost by the number of replicas.
-        log_likelihood: Whether to keep the pointwise log likelihood, 8 bytes for each draw and point.
-        init: Where every chain starts, by site, such as `Fit.params`. By default a model of the zoo finds
-            its own start, and a function starts at random.
-        target_accept, max_tree_depth, dense_mass: The settings of NUTS.
-        diagnose: Whether to warn of high R-hat, low ESS, divergences and a ladder that does not connect.
-        progress: Whether to show progress bars.
-    """
-    for name, count, least in (
-        ("chains", chains, 1),
-        ("draws", draws, 1),
-        ("warmup", warmup, 0),
-        ("thin", thin, 1),
-    ):
-        check_count(name, count, least)
-    check_count("seed", seed, 0)
-    check_count("max_tree_depth", max_tree_depth)
-    check_choice("kernel", kernel, ("auto", "nuts"))
-    ladder = None if tempering is None else check_tempering(tempering)
-    options = NutsOptions(warmup, check_number("target_accept", target_accept, 0, 1), max_tree_depth, bool(dense_mass))
-    model, data = prepare(model, data)
-    settings: Values = {"seed": seed, "warmup": warmup, "thin": thin}
-    if isinstance(model, Model) and model.to_learn:
-        model, settings["learnt_by_fit"] = learnt(model, data, seed, progress)
-    program, start = bind(model, data), None
-    if unsized(model):
-        if init is not None:
-            raise ValueError("init needs a model of known size. Pass the fit's own model with its params.")
-        program, start = _mode(program, seed, progress)
-        model, settings["size_chosen_by"] = program.function, "fit"
-    if not program.names("latent"):
-        raise ValueError("The model has no latent site to sample. Give at least one field a prior.")
-    if init is not None:
-        start = check_site_values("init", init, program)
-    program = suited(program)
-    plan = plan_sweep(program, options, use_blocks=kernel == "auto")
-    size = sum(int(np.prod(program.site(name).shape)) for name in plan.nuts)
-    if (
-        program.hooks.preconditioned
-        and kernel == "auto"
-        and ladder is None
-        and init is None
-        and 0 < size <= MAX_WHITENED
-    ):
-        plan = plan._replace(options=options._replace(dense_mass=True, preconditioned=True))
-    if ladder is not None:
-        plan = with_ladder(plan, program, ladder, warmup)
-    stride = _stride(program, plan, log_likelihood, chains, draws)
-    if stride > 1:
-        draws, settings["averaged_for_each_draw"] = -(-draws // stride), stride
-    if start is None and not plan.independent:
-        draw_layout(program, plan, log_likelihood, chains * draws)  # refuse what is too large before a search
-        if rough := program.hooks.starts(program.data, seed):
-            start = race(program, options, rough, seed, log_likelihood)
-        elif program.hooks.starts_at_mode:
-            _, start = _mode(program, seed, progress)
-    result = run_chains(
-        program,
-        plan,
-        chains=chains,
-        draws=draws,
-        warmup=warmup,
-        thin=thin,
-        stride=stride,
-        seed=seed,
-        start=start,
-        log_likelihood=log_likelihood,
-        progress=progress,
-    )
-    if isinstance(model, Model):
-        pooled = {name: value.reshape(chains * draws, *value.shape[2:]) for name, value in result.posterior.items()}
-        aligned = model.align(pooled, data)
-        result = result._replace(posterior={n: aligned[n].reshape(v.shape) for n, v in result.posterior.items()})
-    posterior = to_container(model, program, result, settings | {"kernels": plan.kernels()})
-    if diagnose:
-        continuous = tuple(name for name in program.names("latent", discrete=False) if name in result.posterior)
-        if stride > 1 and isinstance(model, Model):
-            warn_if_apart(model.mixing({n: a.reshape(-1, *a.shape[2:]) for n, a in result.averages.items()}))
-        elif not plan.independent:
-            watched = continuous + plan.coupled
-            warn_if_doubtful(posterior, model.watched(watched) if isinstance(model, Model) else watched, max_tree_depth)
-        warn_if_unconnected(posterior)
-        labels = {name: result.posterior[name][0, -1] for name in program.names("latent", discrete=True)}
-        warn_of_doubts(model, labels | {name: result.posterior[name].mean(axis=(0, 1)) for name in continuous}, data)
-    return posterior
 
 
 @float64()
@@ -177,6 +51,7 @@ def fit(
     max_iter: int = 2000,
     tol: float = 1e-9,
     progress: bool = True,
+    executor: Executor | None = None,
 ) -> Fit:
     """Find the mode of the continuous sites by EM, with the discrete ones summed out.
 
@@ -197,6 +72,7 @@ def fit(
         max_iter: The most iterations of the last climb.
         tol: Stop when four iterations gain less than this share of the objective. 0 runs them all.
         progress: Whether to show a progress bar.
+        executor: Where to run. Neurons that the model fits independently are shared out among its workers.
     """
     check_choice("method", method, ("map", "ml"))
     check_choice("relax", relax, ("auto", "rem1", "rem2", None))
@@ -205,6 +81,10 @@ def fit(
     check_count("seed", seed, 0)
     check_count("max_iter", max_iter)
     check_number("tol", tol, 0, strict=False)
+    if executor is not None:
+        options: Values = {"method": method, "relax": relax, "selection": selection, "score": score, "sizes": sizes}
+        options |= {"init": init, "seed": seed, "max_iter": max_iter, "tol": tol}
+        return fit_in_parts(fit, model, data, options, executor, progress)
     model, data = prepare(model, data)
     program = bind(model.learning() if isinstance(model, Model) else model, data)
     if init is not None and unsized(model):
@@ -288,21 +168,6 @@ def learnt(model: Model, data: Values, seed: int, progress: bool) -> tuple[Model
     return widen(model.settled(held, data)), held
 
 
-def _stride(program: Program, plan: Any, log_likelihood: bool, chains: int, draws: int) -> int:
-    """For a program with running means, one in how many draws to keep."""
-    layout = draw_layout(program, plan, log_likelihood, 0)
-    size = chains * draws * bytes_of(layout)
-    if not layout.averages or size <= _MOST_BYTES:
-        return 1
-    stride = -(-draws // max(int(draws * _THINNED_BYTES / size), 1))
-    message = (
-        f"{chains * draws:,} draws would take {size / 1e9:.1f} GB, so one in {stride} is kept. The running summaries "
-        "in the group 'averages' use them all."
-    )
-    warnings.warn(message, NeuropyroWarning, stacklevel=4)
-    return stride
-
-
 def _reviewed(objective: np.ndarray, stop: Stop, tol: float, stacklevel: int) -> np.ndarray:
     """The finite part of a climb's objective, with a warning if it did not converge."""
     finite = objective[:-1] if stop == Stop.NOT_FINITE else objective
@@ -340,10 +205,3 @@ def _checked_sizes(sizes: Any, model: Any) -> list[int]:
     for size in sizes:
         check_count("Each of sizes", size)
     return sorted(set(sizes))
-
-
-def _mode(program: Program, seed: int, progress: bool) -> tuple[Program, Values]:
-    """A rough mode, as a start for chains, and the program with its size filled in."""
-    steps, end, _ = estimate(program, seed=seed, max_iter=200, tol=1e-7, progress=progress)
-    hidden = latents(steps, end.params) if any(site.hidden for site in program.sites) else {}
-    return steps.program, end.params | {name: hidden[name] for name in hidden if name in program.names("latent", False)}

@@ -18,8 +18,9 @@ from .inference.stones import stepping_stones
 from .inference.sweep import Plan, integrated_density
 from .models import Model
 from .models.fields import check_count
-from .tempering import warn_if_unconnected
-from .verbs import fit, sample
+from .sampling import sample_whole
+from .tempering import ladder_problems
+from .verbs import fit
 
 _FIRST_REPLICAS = 16
 _PILOT_DRAWS = 50
@@ -102,22 +103,28 @@ def evidence(
         warnings.warn(message, NeuropyroWarning, stacklevel=3)
     kept = to_numpy(model) if isinstance(model, Model) else model
     plan = plan_sweep(program, NutsOptions(), use_blocks=options.get("kernel") != "nuts")
-    if not program.names("latent") or (
-        ladder is None and (plan.independent or not (plan.exact or plan.nuts or plan.coupled))
-    ):
+    if not program.names("latent") or (ladder is None and has_closed_form(plan)):
         warn_of_doubts(model, {}, data)
         return Evidence(float(_exact(program, plan)), 0.0, "exact", kept, size_chosen)
 
     options |= {"warmup": warmup, "seed": seed, "progress": progress, "log_likelihood": False, "diagnose": False}
     if ladder is None:
-        ladder = _enough_replicas(lambda n: sample(model, data, chains=1, draws=_PILOT_DRAWS, tempering=n, **options))
-    posterior = sample(model, data, chains=chains, draws=draws, tempering=ladder, **options)
+        ladder = _enough_replicas(
+            lambda n: sample_whole(model, data, chains=1, draws=_PILOT_DRAWS, tempering=n, **options)
+        )
+    posterior = sample_whole(model, data, chains=chains, draws=draws, tempering=ladder, **options)
     log_evidence, stderr = stepping_stones(to_groups(posterior)["sample_stats"]["log_stone"].values)
-    warn_if_unconnected(posterior)
+    for problem in ladder_problems(posterior):
+        warnings.warn(problem, NeuropyroWarning, stacklevel=3)
     if stderr > _ROUGH:
         message = f"The log evidence has an error of {stderr:.1f}, and may be biased low. Try more draws and replicas."
         warnings.warn(message, NeuropyroWarning, stacklevel=3)
     return Evidence(log_evidence, stderr, "stepping stones", kept, size_chosen, posterior)
+
+
+def has_closed_form(plan: Plan) -> bool:
+    """Whether every latent site can be integrated or summed out."""
+    return plan.independent or not (plan.exact or plan.nuts or plan.coupled)
 
 
 @compiled("plan")

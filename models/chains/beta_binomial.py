@@ -11,6 +11,7 @@ from jax.scipy.special import gammaln
 from numpyro.distributions import constraints
 
 from ...inference.runtime import Values, is_traced
+from .. import statistics as curves
 from ..fields import Field, check_field, observe, site
 from . import checks, views
 from .base import Likelihood, LowRankModel
@@ -90,6 +91,9 @@ class BetaBinomialChain(_BetaBinomial):
 
     def largest_rank(self, data: Values) -> int:
         return 512
+
+    def statistics(self, sites: Values, data: Values) -> list[curves.Statistic]:
+        return curves.of_counts(sites["successes"], data["successes"])
 
     def _uses(self, field: str) -> bool:
         return field != "jump" or self.jump is not None

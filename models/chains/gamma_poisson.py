@@ -12,6 +12,7 @@ from jax.scipy.special import gammaln, xlogy
 from numpyro.distributions import constraints
 
 from ...inference.runtime import Values, compiled, float64, numpy_for, widen
+from .. import statistics as curves
 from ..fields import Field, check_field, observe, site
 from . import checks, views
 from .base import Likelihood, LowRankModel
@@ -132,6 +133,9 @@ class GammaPoissonChain(LowRankModel):
         exposure = xp.sum(xp.where(xp.isnan(counts), 0.0, data["exposure"]))
         mean = xp.where(exposure > 0, (xp.nansum(counts) + 0.5) / xp.where(exposure > 0, exposure, 1.0), 1.0)
         return {"coupling": 10.0, "mean": mean, "shape": 2.0}
+
+    def statistics(self, sites: Values, data: Values) -> list[curves.Statistic]:
+        return curves.of_counts(sites["counts"], data["counts"])
 
 
 @compiled()

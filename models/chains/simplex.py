@@ -11,6 +11,7 @@ from ...inference.runtime import Values, numpy_for
 from ..fields import Field, check_field, observe, real_array, site
 from . import checks, views
 from .base import Likelihood, LowRankModel
+from .events import Events
 from .multinomial import Histogram, multinomial_likelihood, with_totals
 from .priors.simplex import SmoothSimplex
 
@@ -81,6 +82,9 @@ class SimplexSmoother(LowRankModel):
         if self.free:
             return self
         return self._with(_memo=(super().staged(data)._memo, self.prior(data).log_normaliser()))
+
+    def points(self, data: Values) -> Events:
+        return Events(np.nan_to_num(data["counts"]).astype(int))
 
     @property
     def _filtered(self) -> Any:

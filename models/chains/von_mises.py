@@ -12,6 +12,7 @@ from numpyro.distributions import constraints
 
 from ...inference.runtime import Values, is_traced
 from ...inference.unconstrained import wrap
+from .. import statistics as curves
 from ..fields import Field, check_field, is_prior, observe, shape_of, site
 from . import checks, views
 from .base import Likelihood, LowRankModel
@@ -53,6 +54,11 @@ class _VonMises(LowRankModel):
 
     def guess(self, data: Values) -> Values:
         return _CENTRES | {"drift": _peak_frequency(data["angles"])}
+
+    def statistics(self, sites: Values, data: Values) -> list[curves.Statistic]:
+        parents = data.get("parents", np.arange(len(sites["state"])) - 1)
+        pairs = np.flatnonzero(parents >= 0), parents[parents >= 0]
+        return curves.of_angles(sites["angles"], sites["state"], 2 * np.pi, pairs)
 
     def _checked_angles(self, angles: Any) -> np.ndarray:
         angles = checks.check_angles(angles)

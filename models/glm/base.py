@@ -13,6 +13,7 @@ from jax import Array
 from ...inference import Relaxation, Steps
 from ...inference.runtime import Values, compiled, to_numpy
 from ...inference.steps import ModeSteps
+from .. import statistics as curves
 from ..base import Model
 from ..fields import StructuredPrior, is_prior
 from ..panels import Panel
@@ -90,6 +91,9 @@ class RateModel(Model):
 
     def posterior_panels(self, draws: Values, data: Values) -> list[Panel]:
         return views.filter_panels(draws)
+
+    def statistics(self, sites: Values, data: Values) -> list[curves.Statistic]:
+        return curves.of_counts(sites["counts"], data["counts"], float(self.dt))
 
 
 @compiled()

@@ -17,6 +17,7 @@ from ...inference import Program, Steps
 from ...inference.laplace import maximise
 from ...inference.runtime import Values, compiled
 from ...inference.steps import ProgramSteps
+from .. import statistics as curves
 from ..base import Model
 from ..fields import Field, check_field, first_position, is_family, observe, real_array, site, unwrapped
 from ..panels import Curves, Image, Panel
@@ -133,6 +134,12 @@ class PairwiseMaxEnt(Model):
                 "Synchrony", "neurons firing together", "probability", np.arange(len(lines)), lines, names, log_y=True
             ),
         ]
+
+    def statistics(self, sites: Values, data: Values) -> list[curves.Statistic]:
+        sizes = np.arange(data["words"].shape[1] + 1)
+        shares = np.mean(sites["words"].sum(axis=1)[:, None] == sizes, axis=0)
+        synchrony = curves.Statistic("Neurons that fire together", "neurons", "share of bins", sizes, shares)
+        return [synchrony, *curves.of_counts(sites["words"], data["words"])]
 
 
 @compiled("size")

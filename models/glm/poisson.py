@@ -14,7 +14,7 @@ from numpyro.distributions import constraints
 from ...inference import Block, Program, Steps
 from ...inference.runtime import Values
 from ...inference.steps import static
-from ..fields import Field, StructuredPrior, check_choice, check_field, observe, site
+from ..fields import Field, StructuredPrior, check_choice, check_field, observe, shape_of, site
 from ..priors.base import WeightPrior
 from ..priors.blocks import WEIGHT_SITES
 from ..priors.smooth import Smoothness
@@ -170,6 +170,14 @@ class PoissonGLM(RateModel):
         form = kernels.diagonal_form(self._memo.surrogates)
         parts, log_jacobian = self.weights.carried(self.weights.parts("weights", values), form)
         return values | self.weights.sites("weights", parts), log_jacobian
+
+    def parts(self, data: Values, count: int) -> list[Values]:
+        counts = data["counts"]
+        if counts.ndim < 2 or isinstance(self.weights, StructuredPrior):  # its hyperparameters are shared
+            return []
+        if len(shape_of(self.weights)) > 1 or shape_of(self.intercept):  # they are given neuron by neuron
+            return []
+        return [data | {"counts": part} for part in np.array_split(counts, min(count, counts.shape[1]), axis=1)]
 
     def _has_block(self, data: Values) -> bool:
         coefficients = self.coefficients(data)

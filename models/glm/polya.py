@@ -17,6 +17,7 @@ from ...inference.draws import gamma
 from ...inference.laplace import integrate, maximise
 from ...inference.runtime import Values, to_numpy
 from ...inference.steps import static
+from .. import statistics as curves
 from ..fields import Field, check_count, check_field, observe, require_values, site
 from ..panels import Curves, Intervals, Panel
 from ..priors.starts import start_sites
@@ -183,6 +184,9 @@ class PolyaProcess(RateModel):
             jnp.zeros_like(sd).at[0].set(self.value("intercept", values)),
             jnp.diag(sd),
         )
+
+    def statistics(self, sites: Values, data: Values) -> list[curves.Statistic]:
+        return curves.of_counts(sites["counts"], data["counts"], float(self.dt), trials=True)
 
     def _typical(self, data: Values) -> Values:
         require_values(data, self.dt)

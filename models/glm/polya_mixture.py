@@ -21,6 +21,7 @@ from ...inference.draws import gamma
 from ...inference.labels import Label
 from ...inference.runtime import Values
 from ...inference.steps import static
+from .. import statistics as curves
 from ..base import Model
 from ..fields import Field, check_count, check_field, is_prior, observe, require_values, site
 from ..panels import Image, Panel
@@ -214,6 +215,9 @@ class PolyaMixture(Model):
 
     def posterior_panels(self, draws: Values, data: Values) -> list[Panel]:
         return self._panels(draws["rate"], np.mean(draws["label"][..., None] == np.arange(self.size), axis=0), data)
+
+    def statistics(self, sites: Values, data: Values) -> list[curves.Statistic]:
+        return curves.of_counts(sites["counts"].sum(axis=0), data["counts"].sum(axis=0), float(self.dt), trials=True)
 
     def _panels(self, rates: np.ndarray, shares: np.ndarray, data: Values) -> list[Panel]:
         names = tuple(f"cluster {k}: {total:.0f} cells" for k, total in enumerate(shares.sum(axis=0)))

@@ -18,6 +18,7 @@ from ...inference import Program, Steps
 from ...inference.labels import label_terms
 from ...inference.runtime import Values
 from ...inference.steps import static
+from .. import statistics as curves
 from ..fields import Field, StructuredPrior, check_count, first_position, observe, real_array, require_values, site
 from ..panels import Panel
 from ..priors.blocks import WEIGHT_SITES
@@ -51,6 +52,11 @@ class EventTimes(dist.Distribution):
         totals = jnp.append(0.0, jnp.cumsum(jax.nn.softmax(self.log_rate)))
         shares = jnp.sort(jax.random.uniform(key, sample_shape + self.event_shape), axis=-1)
         return jnp.interp(shares * totals[-1], totals, self.dt * jnp.arange(len(totals)))
+
+    def log_chance_of_size(self) -> Array:
+        """The log probability of just so many events, over the most that any rate gives it."""
+        count, expected = self.event_shape[0], self.dt * jnp.exp(self.log_rate).sum()
+        return count * jnp.log(expected / count) + count - expected
 
     def log_prob(self, value: Array) -> Array:
         return self.log_rate[self.bins(value)].sum(axis=-1) - self.dt * jnp.exp(self.log_rate).sum()
@@ -218,6 +224,9 @@ class TunedSorter(RateModel):
         seen = shares[~np.isnan(data["features"]).any(axis=1), : self.n_units]
         labels = np.where(seen.sum(axis=1) > 0.5, seen.argmax(axis=1), -1)
         return [dataclasses.replace(scatter, labels=labels), *views.filter_panels(draws, "unit")]
+
+    def statistics(self, sites: Values, data: Values) -> list[curves.Statistic]:
+        return [*curves.of_features(sites["features"]), curves.quantiles("times", sites["times"])]
 
     def _uses(self, field: str) -> bool:
         return self.mixture._uses(field)

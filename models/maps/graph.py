@@ -31,7 +31,7 @@ class Edges:
         """1 for each edge that exists."""
         return jnp.ones(len(self.first))
 
-    def ends(self, values: Array) -> tuple[Array, Array]:
+    def ends(self, values: Any) -> tuple[Array, Array]:
         """The values at each edge's two ends."""
         return tuple(jnp.asarray(values).at[..., end].get(mode="promise_in_bounds") for end in self._ends)  # type: ignore[return-value]
 
@@ -55,7 +55,7 @@ class Shifts:
     offset: int = static()
     lengths = 1.0
 
-    def ends(self, values: Array) -> tuple[Array, Array]:
+    def ends(self, values: Any) -> tuple[Array, Array]:
         """As for `Edges`."""
         return values[..., : -self.offset], values[..., self.offset :]
 
@@ -133,6 +133,12 @@ class Graph:
     def has_loops(self) -> bool:
         """Whether the normaliser of a pairwise prior is unknown."""
         return self.parents is None
+
+    def pairs(self) -> np.ndarray:
+        """(2, E): the sites at the ends of each edge."""
+        sites = np.arange(self.n_sites)
+        groups = (np.array(links.ends(sites))[:, np.asarray(links.present) > 0] for links in self.links)
+        return np.hstack([np.zeros((2, 0), int), *groups])
 
     def degrees(self) -> Array:
         """(N), the number of neighbours."""

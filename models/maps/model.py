@@ -18,6 +18,7 @@ from ...inference import Block
 from ...inference.circle import TURN, dot, mean_length, to_angles, to_units
 from ...inference.runtime import Values, compiled, is_traced, to_numpy, widen
 from ...inference.steps import static
+from .. import statistics as curves
 from ..fields import Field, check_count, check_field, check_number, is_prior, observe, shape_of, site
 from ..panels import Panel
 from ..smoothable import Smoothable
@@ -119,6 +120,9 @@ class VonMisesMap(Smoothable):
     def learning(self) -> Self:
         return self._filled(lambda prior: prior)._with(_derived="learning")
 
+    def holding(self) -> Self:
+        return self._filled(_median)
+
     def forward(self) -> Self:
         return self.learning()
 
@@ -219,7 +223,7 @@ class VonMisesMap(Smoothable):
 
     def panels(self, params: Values, data: Values) -> list[Panel]:
         model = self.at(params).resolve(data)
-        drawn = _prior_draw(widen(model._filled(_median)))
+        drawn = _prior_draw(widen(model.holding()))
         return views.map_panels(
             params, data, self.period, np.asarray(drawn), not model.prior.is_normalised(model.graph)
         )
@@ -227,6 +231,9 @@ class VonMisesMap(Smoothable):
     def exact_panels(self, smoothed: Any) -> list[Panel]:
         length = np.exp(-((smoothed.sd * TURN / self.period) ** 2) / 2)
         return self.panels({"phase": smoothed.mean, "phase_resultant": length}, smoothed.data)
+
+    def statistics(self, sites: Values, data: Values) -> list[curves.Statistic]:
+        return curves.of_angles(sites["angles"], sites["phase"], self.period, self.graph.pairs())
 
     def _exact(self, data: Values) -> tuple[float, np.ndarray, exact.Arcs]:
         prior: Any = self.prior
@@ -259,7 +266,7 @@ class VonMisesMap(Smoothable):
                 "unknown, and sampling without it would let the smoothness run away. Use fit, which allows for it. Or "
                 f"leave {model.prior.free[0]} as None, for sample to learn it by fit and then hold it."
             )
-        return model._filled(_median), data["angles"]
+        return model.holding(), data["angles"]
 
 
 def _median(prior: Any) -> Any:

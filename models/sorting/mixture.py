@@ -13,6 +13,7 @@ from jax import Array
 from ...inference import Block, Components, Program, Steps
 from ...inference.runtime import Values
 from ...inference.steps import static
+from .. import statistics as curves
 from ..base import Model
 from ..fields import Field, observe, site
 from ..panels import Panel
@@ -136,6 +137,9 @@ class MixtureSorter(Model):
 
     def panels(self, params: Values, data: Values) -> list[Panel]:
         return views.panels(self, {n: v for n, v in params.items() if n != "label"}, data["features"])
+
+    def statistics(self, sites: Values, data: Values) -> list[curves.Statistic]:
+        return curves.of_features(sites["features"])
 
     def _uses(self, field: str) -> bool:
         present = {

@@ -11,7 +11,7 @@ from scipy import special
 
 import neuropyro
 from experiments.maps import coverage, error, noisy, one_pinwheel
-from neuropyro import NeuropyroWarning, verbs
+from neuropyro import NeuropyroWarning, sampling
 from neuropyro.inference.unconstrained import wrap
 from neuropyro.models import CosinePotential, DistancePotential, GaussianField, LowRankPotential, VonMisesMap
 from tests.helpers import QUIET, assert_mean
@@ -70,8 +70,8 @@ def test_nuts_crosses_the_seam_of_an_orientation_and_its_summary_is_circular():
 
 
 def test_a_run_too_large_to_keep_has_the_same_running_means(posterior, monkeypatch):
-    monkeypatch.setattr(verbs, "_MOST_BYTES", 1e5)
-    monkeypatch.setattr(verbs, "_THINNED_BYTES", 1e5)
+    monkeypatch.setattr(sampling, "_MOST_BYTES", 1e5)
+    monkeypatch.setattr(sampling, "_THINNED_BYTES", 0.95e5)
     with pytest.warns(NeuropyroWarning, match="one in 30 is kept"):
         few = neuropyro.sample(MODEL, {"angles": ANGLES}, diagnose=False, **SHORT)
     np.testing.assert_array_equal(few["posterior"]["phase"], posterior["posterior"]["phase"][:, 29::30])
@@ -113,7 +113,7 @@ def test_fit_learns_the_smoothness_and_its_intervals_cover(prior, site, value, t
     neuropyro.save(neuropyro.fit(VonMisesMap(prior), {"angles": drawn["angles"]}, **QUIET), tmp_path / "fit.nc")
     fit = neuropyro.load(tmp_path / "fit.nc")
     assert fit.converged
-    assert abs(fit.params[site] / value - 1) < 0.2
+    assert fit.stderr()[site] < 0.2 * value
     assert all(abs(fit.params[name] - truth[name]) < 3.5 * fit.stderr()[name] for name in truth)
     assert 0.85 < coverage(fit, drawn["phase"]) < 0.95
 

@@ -1,7 +1,8 @@
 """Readers of users' files."""
 
+from .arrays import read_array
 from .recordings import read_recording
 from .spikes import read_spikes
 from .swc import read_swc
 
-__all__ = ["read_recording", "read_spikes", "read_swc"]
+__all__ = ["read_array", "read_recording", "read_spikes", "read_swc"]

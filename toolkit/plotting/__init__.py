@@ -7,7 +7,7 @@ if TYPE_CHECKING:
 
 
 def plot(result: Any) -> "Figure":
-    """Draw a posterior, `Fit`, `Smoothed`, `Sorting` or `Evidence`, and return the matplotlib figure.
+    """Draw a posterior, or what another verb or a predictive check returned, and return the matplotlib figure.
 
     A model of the zoo declares its own panels. A plain function's posterior gets traces and histograms. A
     tempered run adds a row of checks on its ladder.

@@ -9,17 +9,21 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 
+from ..calibration import Calibration
+from ..comparing import Comparison
 from ..containers import is_posterior, to_groups
 from ..inference.runtime import float64
 from ..models import Model
 from ..models.panels import Panel, Scores
 from ..posterior import model_and_data, pooled_draws, posterior_means
+from ..replicates import PredictiveCheck
 from ..results import Fit
 from ..smoothing import Smoothed
 from ..sorting.result import REFRACTORY, Sorting
 from ..tempering import ladder_panels
 from ..weighing import Evidence
 from . import maps  # noqa: F401  it registers its panels
+from .comparison import comparison_figure
 from .panels import colour, draw
 
 _MAX_TRACES = 8
@@ -28,27 +32,31 @@ _PANELS_A_ROW = 5
 _PANEL_SIZE = 3.6  # inches
 
 
-def figure_of(result: Any) -> Figure:
+def figure_of(result: Any, panels_a_row: int = _PANELS_A_ROW) -> Figure:
     """See `neuropyro.plot`."""
     if isinstance(result, Sorting):
         return _sorting(result)
+    if isinstance(result, Comparison):
+        return comparison_figure(result)
+    if isinstance(result, Calibration | PredictiveCheck):
+        return _rows(
+            _wrapped(result.panels() if isinstance(result, Calibration) else result.curves, min(panels_a_row, 4))
+        )
     if isinstance(result, Evidence):
         if result.posterior is None:
             raise ValueError("This evidence is exact, so it has no ladder to plot.")
         return _rows([ladder_panels(result.posterior)])
     if not (isinstance(result, Fit | Smoothed) or is_posterior(result)):
-        raise TypeError(
-            f"plot takes a posterior, a Fit, a Smoothed, a Sorting or an Evidence, but got a {type(result).__name__}."
-        )
+        raise TypeError(f"plot takes what one of neuropyro's verbs returned, but got a {type(result).__name__}.")
     ladder = ladder_panels(result) if is_posterior(result) else []
     if panels := _panels(result) + _size_curve(result):
-        return _rows([*_wrapped(panels), ladder])
+        return _rows([*_wrapped(panels, panels_a_row), ladder])
     return _objective(result) if isinstance(result, Fit) else _traces(result, ladder)
 
 
-def _wrapped(panels: list[Panel]) -> list[list[Panel]]:
+def _wrapped(panels: list[Panel], panels_a_row: int) -> list[list[Panel]]:
     """Rows of even length."""
-    length = math.ceil(len(panels) / math.ceil(sum(min(panel.width, 1.5) for panel in panels) / _PANELS_A_ROW))
+    length = math.ceil(len(panels) / math.ceil(sum(min(panel.width, 1.5) for panel in panels) / panels_a_row))
     return [panels[start : start + length] for start in range(0, len(panels), length)]
 
 

@@ -168,6 +168,19 @@ def _curves(panel: kinds.Curves, axes: Axes) -> None:
 
 
 @draw_kind.register
+def _envelope(panel: kinds.Envelope, axes: Axes) -> None:
+    band = axes.fill_between(panel.x, *panel.band, color=colour(0), alpha=0.25, linewidth=0)
+    alone = panel.lines.shape[1] == 1
+    lines = axes.plot(panel.x, panel.lines, ".-" if alone else "-", color="0.1", linewidth=1.2 if alone else 0.7)
+    axes.set_xscale("log" if panel.log_x else "linear")
+    if np.ptp(panel.band) > 100 * (size := np.abs(panel.lines).max()) > 0:  # a wide prior would flatten the data
+        axes.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(size)))
+    axes.minorticks_off()
+    axes.margins(y=0.18)
+    axes.legend([lines[0], band], panel.labels, frameon=False, fontsize="x-small", loc="upper center", ncols=2)
+
+
+@draw_kind.register
 def _intervals(panel: kinds.Intervals, axes: Axes) -> None:
     index, crowded = np.arange(len(panel.values)), len(panel.values) > 100
     low, high = (0, panel.values) if panel.bounds is None else panel.bounds

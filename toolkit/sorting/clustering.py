@@ -13,7 +13,8 @@ from ..inference.runtime import NeuropyroWarning, float64
 from ..models import MixtureSorter
 from ..models.sorting.defaults import covariance_prior
 from ..models.sorting.views import hard_labels, mean_label_probabilities
-from ..verbs import fit, sample
+from ..sampling import sample_whole
+from ..verbs import fit
 from .features import Features
 
 MAX_POSTERIOR_EVENTS = 20_000
@@ -57,7 +58,7 @@ def cluster(
     mode = fit(model, data, score="bic", seed=seed, tol=1e-8, progress=progress)
     n_units = mode.model.n_units
     options = {"chains": _CHAINS, "draws": _DRAWS, "warmup": _WARMUP, "thin": _THIN, "diagnose": False}
-    posterior = sample(mode.model, data, init=mode.params, seed=seed, progress=progress, **options)  # type: ignore[arg-type]
+    posterior = sample_whole(mode.model, data, init=mode.params, seed=seed, progress=progress, **options)
 
     draws = to_groups(posterior)["posterior"]
     step = _CHAINS * _DRAWS // _AVERAGED_DRAWS

@@ -12,7 +12,7 @@ from ..inference.runtime import NeuropyroWarning, float64
 from ..models import RenewalSorter
 from ..models.sorting.timing import label_shares
 from ..posterior import pooled_draws, posterior_means
-from ..verbs import sample
+from ..sampling import sample_whole
 from .clustering import Clustering, renumbered, warn_of_unsettled_units
 
 _CHAINS, _DRAWS, _WARMUP = 4, 250, 100
@@ -44,7 +44,7 @@ def retime(
         starts = [model.start_from(np.minimum(mixture_labels[rows], n_units - 1), data), *model.starts(data, seed)]
         start = race(program, NutsOptions(), starts, seed)
         options = {"chains": _CHAINS, "draws": _DRAWS, "warmup": _WARMUP, "log_likelihood": False, "diagnose": False}
-        posterior = sample(model, data, init=start, seed=seed, progress=progress, **options)  # type: ignore[arg-type]
+        posterior = sample_whole(model, data, init=start, seed=seed, progress=progress, **options)
     drawn = pooled_draws(posterior)["label"]
     warn_of_doubts(resolved, posterior_means(posterior) | {"label": drawn[-1]}, data)
 

@@ -15,8 +15,10 @@ from jax import Array
 from numpyro.distributions import constraints
 
 from ....inference import Block, Program, Steps
+from ....inference.points import Terms
 from ....inference.runtime import Values, is_traced, numpy_for, to_numpy
 from ....inference.steps import into_support, static
+from ... import statistics as curves
 from ...base import Model
 from ...fields import Field, check_count, check_field, is_prior, observe, site, unwrapped
 from ...panels import Panel
@@ -181,6 +183,17 @@ class RenewalSorter(Model):
             return []
         label = params["label"].argmax(axis=1) if params["label"].ndim == 2 else params["label"]
         return views.scatter_doubts(self.units(params, data["amplitudes"].shape[1]), label, data)
+
+    def statistics(self, sites: Values, data: Values) -> list[curves.Statistic]:
+        trains = curves.of_trains(sites["times"], sites["label"], self.n_units, data["times"])
+        return [*trains, curves.quantiles("amplitudes", sites["amplitudes"])]
+
+    def points(self, data: Values) -> Terms:
+        """A spike's time cannot be held out, since it shapes the intervals of others. Its amplitudes can."""
+        return Terms({"amplitudes": ~np.isnan(data["amplitudes"]).any(axis=1)}, offered=False)
+
+    def as_simulated(self, data: Values) -> Values:
+        return {"start": np.zeros(())} | {name: v for name, v in data.items() if name != "stop" and v is not None}
 
     def _shapes(self, n_channels: int) -> dict[str, tuple[int, ...]]:
         return dict.fromkeys(Units._fields, (self.n_units,)) | {"peak": (self.n_units, n_channels)}

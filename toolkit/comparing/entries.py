@@ -1,0 +1,161 @@
+"""One model's share of a comparison: the jobs that a worker runs."""
+
+import dataclasses
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from ..checks import bind, prepare
+from ..containers import from_groups, leave_one_out, to_groups
+from ..diagnostics import Health, health, quietly
+from ..inference import Program
+from ..inference.mcmc import suited
+from ..inference.points import Points, Stretches, Terms, terms_at
+from ..inference.priors import draw_prior, prior_fault
+from ..inference.runtime import Values, compiled, to_numpy, widen
+from ..inference.sweep import Plan
+from ..models import Model
+from ..posterior import axis_names, dataset, observations, pooled_draws, variable_name
+from ..sampling import Ready, Settings, latent_draws, make_ready, posterior_of, typical_values, watched_sites
+from ..weighing import evidence, has_closed_form
+
+_FEW_SEQUENCES, _STRETCHES = 5, 20
+_PRIOR_DRAWS, _PRIOR_ELEMENTS = 1000, 500
+_LOO_NUMBERS = 4_000_000  # that ArviZ gets at once, since it makes several copies
+
+
+@dataclasses.dataclass(eq=False)
+class Entry:
+    """A sampled model. `scores` are by point, and NaN wherever they must come from a refit."""
+
+    model: Any
+    data: Values
+    start: Values | None
+    plan: Plan
+    posterior: Any
+    health: Health
+    observed: Values
+    points: Points
+    axes: tuple[str | None, ...]  # of the points' first site
+    scores: np.ndarray
+    seconds: float = 0.0
+    evidence: tuple[float, float] = (np.nan, np.nan)
+    why_no_evidence: str = ""
+    method: str = "PSIS-LOO"
+    groups: np.ndarray | None = None  # of points whose scores depend on each other
+
+    @property
+    def scored_values(self) -> np.ndarray:
+        """The numbers in its points."""
+        return present_values({name: self.observed[name] for name in self.points.sites if name in self.observed})
+
+    def cut_into_stretches(self, axis: int) -> None:
+        """Score stretches of time, in place of terms."""
+        site = self.points.sites[0]
+        length = self.observed[site].shape[axis]
+        self.points = Stretches(site, axis, np.linspace(0, length, min(length, _STRETCHES) + 1).astype(int), self.plan)
+        self.scores = np.full(self.points.size, np.nan)
+
+
+def present_values(observed: Values) -> np.ndarray:
+    """All that is not missing, in one row."""
+    values = np.concatenate([[], *(np.ravel(observed[name]) for name in sorted(observed))])
+    return values[~np.isnan(values)]
+
+
+def sampled(model: Any, data: Values, settings: Settings, use_psis: bool, weigh: bool, progress: bool) -> Entry:
+    """Sample a model, and score its points by importance sampling wherever that is reliable."""
+    began, (prepared, checked) = time.perf_counter(), prepare(model, data)
+    ready = make_ready(prepared, checked, settings.seed, progress)
+    program, plan = ready.program, settings.plan(ready.program, from_mode=True)
+    posterior = _with_prior(posterior_of(ready, settings, progress), ready, plan, settings.seed)
+    found = health(posterior)
+    if isinstance(ready.model, Model):
+        found.problems.extend(ready.model.doubts(typical_values(program, posterior), checked))
+    points = program.hooks.points(program.data) or _terms(program, plan, posterior)
+    axes = axis_names(ready.model, checked, program).get(next(iter(points.sites), ""), ())
+    kept = to_numpy(ready.model) if isinstance(ready.model, Model) else model
+    scores = np.full(points.size, np.nan)
+    entry = Entry(
+        kept, checked, to_numpy(ready.start), plan, posterior, found, observations(program), points, axes, scores
+    )
+    if isinstance(points, Terms) and points.offered and points.size:
+        axis = program.site(points.sites[0]).sequence_axis
+        if axis is not None and len(points.sites) == 1 and points.size < _FEW_SEQUENCES:
+            entry.cut_into_stretches(axis)
+        elif use_psis and settings.log_likelihood:
+            entry.scores = np.concatenate(list(_psis_scores(posterior, points, found.ess)))
+    if weigh or (has_closed_form(plan) and "learnt_by_fit" not in ready.notes and not program.names("factor")):
+        _weigh(entry, prepared if "learnt_by_fit" in ready.notes else ready.model, settings, progress)
+    entry.seconds = time.perf_counter() - began
+    return entry
+
+
+def refitted(
+    model: Any, data: Values, start: Values | None, points: Points, held: np.ndarray, settings: Settings
+) -> tuple[np.ndarray, float]:
+    """The scores of the points `held` after sampling without them, and the time taken."""
+    began, program = time.perf_counter(), suited(bind(*prepare(model, data)))
+    observed = observations(program)
+    draws = latent_draws(widen(points.without(program, observed, held)), start, settings)
+    return points.scores(program, observed, held, draws), time.perf_counter() - began
+
+
+def _terms(program: Program, plan: Plan, posterior: Any) -> Terms:
+    pooled = pooled_draws(posterior)
+    draw = {name: pooled[variable_name(name)][0] for name in program.names("latent") if variable_name(name) in pooled}
+    return Terms.of(program, plan.summed, to_numpy(terms_at(program, draw, plan.summed)))
+
+
+def _psis_scores(posterior: Any, points: Terms, ess: float) -> Iterator[np.ndarray]:
+    """NaN where Pareto k passes the limit of Vehtari et al. (2024) for so many draws."""
+    for name in points.present:
+        terms = to_groups(posterior)["log_likelihood"][variable_name(name)].values
+        terms, n_draws = terms.reshape(*terms.shape[:2], -1), terms.shape[0] * terms.shape[1]
+        for part in np.array_split(terms, min(-(-terms.size // _LOO_NUMBERS), terms.shape[2]), axis=2):
+            scores, spans = part.mean(axis=(0, 1)), np.ptp(part, axis=(0, 1))
+            varies = np.isfinite(spans) & (spans > 1e-6)
+            scores[~(spans <= 1e-6)] = np.nan
+            if varies.any() and n_draws >= 100:
+                # ArviZ cannot fit a tail of ties, as rejections and discrete sites leave.
+                untied = part[..., varies] + 1e-9 * np.random.default_rng(0).random((*part.shape[:2], 1))
+                with quietly(UserWarning, FutureWarning):
+                    found, k = leave_one_out(untied, float(np.clip(np.nan_to_num(ess / n_draws, nan=1), 0.1, 1)))
+                # Weights within a factor of e of each other are safe, whatever shape their tail has.
+                reliable = (k <= min(0.7, 1 - 1 / np.log10(n_draws))) | (spans[varies] < 1)
+                scores[varies] = np.where(reliable, found, np.nan)
+            yield scores
+
+
+def _weigh(entry: Entry, model: Any, settings: Settings, progress: bool) -> None:
+    options = {name: getattr(settings, name) for name in ("chains", "warmup", "seed", "kernel", "target_accept")}
+    try:
+        found = evidence(model, entry.data, draws=max(settings.draws, 16), progress=progress, **options)
+        entry.evidence = found.log_evidence, found.stderr
+    except ValueError as error:
+        entry.why_no_evidence = str(error)
+
+
+def _with_prior(posterior: Any, ready: Ready, plan: Plan, seed: int) -> Any:
+    """Add ArviZ's group `prior`, for the watched sites that are small enough to plot."""
+    program, watched = ready.program, watched_sites(ready.model, ready.program, plan)
+    names = tuple(s.name for s in program.sites if s.name in watched and np.prod(s.shape) <= _PRIOR_ELEMENTS)
+    if not names or prior_fault(program):
+        return posterior
+    draws = to_numpy(_prior_draws(jax.random.key(seed), program, names))
+    dims = axis_names(ready.model, program.data, program)
+    prior = dataset({name: rows[None] for name, rows in draws.items()}, dims, ("chain", "draw"))
+    return from_groups(to_groups(posterior) | {"prior": prior})
+
+
+@compiled("names")
+def _prior_draws(key: Array, program: Program, names: tuple[str, ...]) -> Values:
+    def draw(key: Array) -> Values:
+        trace = program.trace(draw_prior(key, program))
+        return {name: trace[name]["value"] for name in names}
+
+    return jax.lax.map(draw, jax.random.split(key, _PRIOR_DRAWS), batch_size=100)

@@ -1,0 +1,118 @@
+"""The figure of a comparison: the scores, and each prior against its posterior."""
+
+import collections
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from ..comparing import Comparison
+from ..containers import to_groups
+from ..diagnostics import unwrapped, watched_names
+from ..posterior import period_of
+from .panels import colour
+
+_MOST_SCALARS, _MOST_VECTORS, _MOST_COLUMNS = 3, 2, 4
+_LEVELS = (0.05, 0.5, 0.95)
+_PRIOR_REACH = 1.0  # how far the axes follow a prior beyond the posteriors, in their own spans
+
+Spans = dict[str, tuple[np.ndarray, np.ndarray | None]]
+"""By model, the quantiles (3, element) of a site's posterior and of any prior."""
+
+
+def comparison_figure(comparison: Comparison) -> Figure:
+    """The scores and the shared scalar sites in one row, and each shared array in rows below."""
+    names = [name for name in comparison.index if name in comparison.posteriors]
+    sites = _shared_sites(comparison)
+    scalars = [site for site, spans in sites.items() if all(own.shape[1] == 1 for own, _ in spans.values())]
+    vectors = [site for site in sites if site not in scalars][:_MOST_VECTORS]
+    heights = [1.5 + 0.35 * len(names), *(2.7 * -(-len(sites[site]) // _MOST_COLUMNS) for site in vectors)]
+    figure = plt.figure(figsize=(11 if sites else 6, sum(heights)), layout="constrained")
+    top, *below = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
+    row = top.subplots(1, 1 + len(scalars[:_MOST_SCALARS]), squeeze=False, sharey=True)[0]
+    _scores(row[0], comparison, names)
+    for axes, site in zip(row[1:], scalars, strict=False):
+        _scalar(axes, site, sites[site], names)
+    for part, site in zip(below, vectors, strict=True):
+        count = len(sites[site])
+        grid = part.subplots(-(-count // _MOST_COLUMNS), min(count, _MOST_COLUMNS), squeeze=False, sharey=True).ravel()
+        for axes, name in zip(grid, sites[site], strict=False):
+            _vector(axes, name, *sites[site][name], colour(names.index(name)))
+        for axes in grid[count:]:
+            axes.set_visible(False)
+        grid[0].set(ylabel=_plain(site), ylim=_limits(sites[site], _PRIOR_REACH / 4))
+    for axes in figure.axes:
+        axes.spines[["top", "right"]].set_visible(False)
+    if sites:
+        figure.supxlabel("Grey: 90% of the prior. Colour: 90% of the posterior, and its median.", fontsize="small")
+    return figure
+
+
+def _shared_sites(comparison: Comparison) -> dict[str, Spans]:
+    found: dict[str, Spans] = collections.defaultdict(dict)
+    for name, posterior in comparison.posteriors.items():
+        groups = to_groups(posterior)
+        for site in watched_names(posterior):
+            draws = groups["posterior"][site]
+            if draws.dtype.kind == "f" and site in groups.get("prior", ()) and draws.size:
+                own, prior = unwrapped(draws.values, period_of(draws)), groups["prior"][site].values
+                found[site][name] = _quantiles(own), _quantiles(prior)
+            elif draws.dtype.kind == "f" and draws.ndim < 4 and 0 < draws[0, 0].size <= 2000:
+                found[site][name] = _quantiles(unwrapped(draws.values, period_of(draws))), None
+    ranked = sorted(found.items(), key=lambda item: -len(item[1]))
+    return {site: spans for site, spans in ranked if len(spans) >= min(2, len(comparison.posteriors))}
+
+
+def _quantiles(draws: np.ndarray) -> np.ndarray:
+    return np.quantile(draws.reshape(draws.shape[0] * draws.shape[1], -1), _LEVELS, axis=0, method="nearest")
+
+
+def _limits(spans: Spans, reach: float) -> tuple[float, float]:
+    """A vague prior runs off the edge, so that it does not flatten the posteriors."""
+    own = np.hstack([posterior for posterior, _ in spans.values()])
+    both = np.hstack([own, *(prior for _, prior in spans.values() if prior is not None)])
+    span = np.ptp(own) or 1.0
+    low, high = max(np.nanmin(both), own.min() - reach * span), min(np.nanmax(both), own.max() + reach * span)
+    return low - 0.04 * span, high + 0.04 * span
+
+
+def _plain(text: str) -> str:
+    """Matplotlib would read dollar signs as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def _scores(axes: Axes, comparison: Comparison, names: list[str]) -> None:
+    axes.axvline(0, color="0.6", linewidth=0.8)
+    for place, name in enumerate(names):
+        gap, error = comparison.loc[name, ["diff", "diff_se"]]
+        if np.isfinite(gap + error):
+            axes.errorbar(-gap, place, xerr=2 * error, fmt="o", color=colour(place), capsize=3)
+    axes.set_yticks(range(len(names)), [_plain(name) for name in names])
+    axes.set(ylim=(len(names) - 0.5, -0.5), xlabel="nats from the best, ± 2 errors")
+    axes.set_title("Log evidence" if comparison.ranked_by == "evidence" else "Predictive score", fontsize="medium")
+
+
+def _scalar(axes: Axes, site: str, spans: Spans, names: list[str]) -> None:
+    for name, (own, prior) in spans.items():
+        place = names.index(name)
+        if prior is not None:
+            axes.hlines(place, prior[0], prior[2], color="0.85", linewidth=12)
+        axes.hlines(place, own[0], own[2], color=colour(place), linewidth=3)
+        axes.plot(own[1], place, "o", color=colour(place))
+    axes.set_xlim(_limits(spans, _PRIOR_REACH))
+    axes.xaxis.set_major_locator(MaxNLocator(4))
+    axes.set_title(_plain(site), fontsize="medium")
+
+
+def _vector(axes: Axes, name: str, own: np.ndarray, prior: np.ndarray | None, shade: Any) -> None:
+    index, crowded = np.arange(own.shape[1]), own.shape[1] > 60
+    if prior is not None:
+        axes.bar(index, prior[2] - prior[0], 1.0, prior[0], color="0.88", linewidth=0)
+    axes.vlines(index, own[0], own[2], color=shade, alpha=0.6, linewidth=0.7 if crowded else 2)
+    axes.plot(index, own[1], ".", color=shade, markersize=2 if crowded else 5)
+    axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
+    axes.set_xlabel("element")
+    axes.set_title(_plain(name), fontsize="medium")

@@ -1,0 +1,124 @@
+"""The page of each kind of result."""
+
+from typing import Any
+
+from ..comparing import Comparison
+from ..containers import is_posterior, to_groups
+from ..sorting.result import REFRACTORY, Sorting
+from .findings import PANELS_A_ROW, Finding, influence, origin, program_text, realism, sampling
+from .parts import Page, Part, Section, picture, table
+
+_MOST_VIOLATIONS, _MOST_ERRORS = 0.01, 0.1  # shares of a clean unit's spikes
+
+
+def page_of(result: Any) -> Page:
+    """See `report`."""
+    if isinstance(result, Comparison):
+        return _comparison(result)
+    if isinstance(result, Sorting):
+        return _sorting(result)
+    if not is_posterior(result):
+        raise TypeError(
+            f"report takes a posterior, a Sorting or what compare returned, but got a {type(result).__name__}."
+        )
+    figure = Section("The posterior", [_figure(result, "The model's own view of its posterior.")])
+    return _with_posterior(Page(f"Posterior of {_name(result)}", [], False, [figure]), result)
+
+
+def _name(posterior: Any) -> str:
+    return to_groups(posterior)["posterior"].attrs.get("model_name", "a model")
+
+
+def _figure(result: Any, caption: str) -> Part:
+    from ..plotting.figures import figure_of  # matplotlib is slow to import
+
+    return picture(figure_of(result, PANELS_A_ROW), caption)
+
+
+def _with_posterior(page: Page, posterior: Any) -> Page:
+    findings = {
+        "Estimates and diagnostics": sampling(posterior),
+        "How much the priors matter": influence(posterior),
+        "Does the model reproduce the data?": realism(posterior),
+    }
+    sections = [*page.sections, Section("Model and priors", program_text(posterior))]
+    sections += [Section(title, finding.parts) for title, finding in findings.items()]
+    return Page(
+        page.title,
+        page.verdict + [sentence for finding in findings.values() for sentence in finding.sentences],
+        page.doubtful or any(finding.doubtful for finding in findings.values()),
+        [*sections, Section("Seed and versions", origin({_name(posterior): posterior}))],
+    )
+
+
+def _sorting(sorting: Sorting) -> Page:
+    events, units = len(sorting.labels), sorting.quality
+    if sorting.posterior is None or not sorting.n_units:
+        return Page("Spike sorting", [f"No unit was found among {events:,} events."], True, [])
+    verdict = [
+        f"{events:,} events were sorted into {sorting.n_units} units, with {(sorting.labels < 0).sum():,} in none."
+    ]
+    verdict += [f"Channel {channel} was left out: it {why}." for channel, why in sorting.dropped_channels.items()]
+    faults = {
+        f"over {_MOST_VIOLATIONS:.0%} of intervals are below {1e3 * REFRACTORY:g} ms, as if of several neurons": (
+            units.get("refractory_violations", 0) > _MOST_VIOLATIONS * units["n_spikes"]
+        ),
+        f"over {_MOST_ERRORS:.0%} of the spikes are expected to be mistaken": (
+            units["false_positives"] + units["false_negatives"] > _MOST_ERRORS * units["n_spikes"]
+        ),
+    }
+    doubts = [f"In unit {', '.join(map(str, units.index[bad]))}, {why}." for why, bad in faults.items() if bad.any()]
+    caption = (
+        "rate is in hertz. The false positives and negatives are those expected under the model, among detected events."
+    )
+    parts = [_figure(sorting, "The clusters, and each unit's waveform and intervals."), table(units, caption)]
+    verdict += doubts or ["Every unit is well isolated."]
+    return _with_posterior(
+        Page("Spike sorting", verdict, bool(doubts), [Section("The units", parts)]), sorting.posterior
+    )
+
+
+def _comparison(comparison: Comparison) -> Page:
+    verdict = comparison.conclusion()
+    verdict += [f"{name}: {' '.join(problems)}" for name, problems in comparison.problems.items() if problems]
+    doubtful, sections = any(comparison.problems.values()), [Section("Ranking", _ranking(comparison))]
+    models, checks = list[Part](), list[Part]()
+    for place, (name, posterior) in enumerate(comparison.posteriors.items()):
+        models += [Part("heading", name), *program_text(posterior)]
+        findings: list[Finding] = [influence(posterior), *([realism(posterior)] if place == 0 else [])]
+        sentences = [sentence for finding in findings for sentence in finding.sentences]
+        models += [Part("text", sentence) for sentence in findings[0].sentences]
+        if place == 0:
+            verdict += [f"{name}: {' '.join(sentences)}"] * bool(sentences)
+            doubtful = doubtful or any(finding.doubtful for finding in findings)
+            checks = [_figure(posterior, f"The posterior of {name}."), *findings[1].parts, *findings[0].parts]
+    sections += [Section("Models and priors", models), Section("The first model, more closely", checks)]
+    return Page(
+        "Comparison of priors",
+        verdict,
+        doubtful,
+        [*sections, Section("Seed and versions", origin(comparison.posteriors))],
+    )
+
+
+def _ranking(comparison: Comparison) -> list[Part]:
+    headers = {"elpd": "score", "se": "± error", "diff": "below best", "diff_se": "± its error", "weight": "weight"}
+    headers |= {"log_evidence": "log evidence", "evidence_se": "± error of that", "verdict": "verdict"}
+    scores = comparison[list(headers)].dropna(axis=1, how="all").rename(columns=headers)
+    by = "evidence" if comparison.ranked_by == "evidence" else "score"
+    caption = (
+        f"Ranked by {by}. The score is the log probability of the data, each point predicted from others, in "
+        "nats: higher is better. A difference below two errors may be chance. The weights make the best mixture."
+    )
+    runs = comparison[["r_hat", "ess", "seconds", "method"]].set_axis(
+        ["worst R-hat", "least ESS", "seconds", "scored by"], axis=1
+    )
+    return [
+        table(scores, caption, dict.fromkeys(headers.values(), ",.1f") | {"weight": ".2f"}),
+        _figure(comparison, "The ranking, and how the data changed each model's prior on the sites that they share."),
+        table(
+            runs,
+            "R-hat should be below 1.01. ESS is the effective number of draws.",
+            {"worst R-hat": ".3f", "least ESS": ",.0f"},
+        ),
+    ]
