@@ -30,7 +30,7 @@ from neuropyro.models import (
 from tests.helpers import QUIET
 
 SHORT = {"chains": 2, "draws": 1500, "warmup": 200} | QUIET
-Y = np.r_[np.random.default_rng(0).normal(1.0, 1.0, 11), np.nan]
+Y = np.r_[np.random.default_rng(0).normal(2.0, 1.0, 11), np.nan]
 DOUBTS = pytest.mark.filterwarnings("ignore:.*(R-hat|effective sample|diverged)")
 
 
@@ -114,7 +114,7 @@ def test_a_point_with_a_high_pareto_k_is_refitted():
 
     x, y = np.r_[np.linspace(-1, 1, 9), 12.0], np.r_[np.linspace(-1, 1, 9), 6.0]
     found = neuropyro.compare({"line": one_far_input}, {"x": x, "y": y}, **SHORT)
-    assert found.loc["line", "method"] == "PSIS-LOO, with 1 of 10 points refitted one at a time for a high Pareto k"
+    assert found.loc["line", "method"] == "PSIS-LOO, with 1 of 10 points refitted one at a time where it is unreliable"
     assert_scores(found.pointwise["line"], left_out(y, np.eye(10) + np.outer(x, x)), 0.3)
 
 

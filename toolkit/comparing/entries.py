@@ -25,6 +25,7 @@ from ..weighing import evidence, has_closed_form
 
 _FEW_SEQUENCES, _STRETCHES = 5, 20
 _PRIOR_DRAWS, _PRIOR_ELEMENTS = 1000, 500
+_MOST_SD = 0.3  # of the term of a point with its own latent: if normal, its weights then have a finite variance
 _LOO_NUMBERS = 4_000_000  # that ArviZ gets at once, since it makes several copies
 
 
@@ -77,7 +78,8 @@ def sampled(model: Any, data: Values, settings: Settings, use_psis: bool, weigh:
     if isinstance(ready.model, Model):
         found.problems.extend(ready.model.doubts(typical_values(program, posterior), checked))
     points = program.hooks.points(program.data) or _terms(program, plan, posterior)
-    axes = axis_names(ready.model, checked, program).get(next(iter(points.sites), ""), ())
+    names = axis_names(ready.model, checked, program)
+    axes = names.get(next(iter(points.sites), ""), ())
     kept = to_numpy(ready.model) if isinstance(ready.model, Model) else model
     scores = np.full(points.size, np.nan)
     entry = Entry(
@@ -88,7 +90,9 @@ def sampled(model: Any, data: Values, settings: Settings, use_psis: bool, weigh:
         if axis is not None and len(points.sites) == 1 and points.size < _FEW_SEQUENCES:
             entry.cut_into_stretches(axis)
         elif use_psis and settings.log_likelihood:
-            entry.scores = np.concatenate(list(_psis_scores(posterior, points, found.ess)))
+            along = [names.get(name, ()) for name in program.names("latent", discrete=False)]
+            has_own_latent = any(axes) and any(axes[0] in own for own in along if axes[0])
+            entry.scores = np.concatenate(list(_psis_scores(posterior, points, found.ess, has_own_latent)))
     if weigh or (has_closed_form(plan) and "learnt_by_fit" not in ready.notes and not program.names("factor")):
         _weigh(entry, prepared if "learnt_by_fit" in ready.notes else ready.model, settings, progress)
     entry.seconds = time.perf_counter() - began
@@ -111,8 +115,12 @@ def _terms(program: Program, plan: Plan, posterior: Any) -> Terms:
     return Terms.of(program, plan.summed, to_numpy(terms_at(program, draw, plan.summed)))
 
 
-def _psis_scores(posterior: Any, points: Terms, ess: float) -> Iterator[np.ndarray]:
-    """NaN where Pareto k passes the limit of Vehtari et al. (2024) for so many draws."""
+def _psis_scores(posterior: Any, points: Terms, ess: float, has_own_latent: bool) -> Iterator[np.ndarray]:
+    """NaN where Pareto k passes the limit of Vehtari et al. (2024) for so many draws.
+
+    A point with a latent of its own must also leave it much as it was. Otherwise the draws never reach the weights'
+    tail, so that k looks fine and the score is too high.
+    """
     for name in points.present:
         terms = to_groups(posterior)["log_likelihood"][variable_name(name)].values
         terms, n_draws = terms.reshape(*terms.shape[:2], -1), terms.shape[0] * terms.shape[1]
@@ -127,6 +135,8 @@ def _psis_scores(posterior: Any, points: Terms, ess: float) -> Iterator[np.ndarr
                     found, k = leave_one_out(untied, float(np.clip(np.nan_to_num(ess / n_draws, nan=1), 0.1, 1)))
                 # Weights within a factor of e of each other are safe, whatever shape their tail has.
                 reliable = (k <= min(0.7, 1 - 1 / np.log10(n_draws))) | (spans[varies] < 1)
+                if has_own_latent:
+                    reliable &= untied.std(axis=(0, 1)) < _MOST_SD
                 scores[varies] = np.where(reliable, found, np.nan)
             yield scores
 

@@ -65,7 +65,7 @@ def _scattered(chosen: np.ndarray, count: int, noun: str, rng: np.random.Generat
         return Folds(numbers, f"all {noun} refitted {how}")
     return Folds(
         numbers,
-        "PSIS-LOO" + f", with {total:,} of {len(chosen):,} {noun} refitted {how} for a high Pareto k" * (total > 0),
+        "PSIS-LOO" + f", with {total:,} of {len(chosen):,} {noun} refitted {how} where it is unreliable" * (total > 0),
     )
 
 

@@ -1,0 +1,70 @@
+"""`calibrate` on every model of the zoo, each with 200 small data sets drawn from proper priors."""
+
+import numpy as np
+import numpyro.distributions as dist
+
+import neuropyro
+from neuropyro import models as m
+
+from .measure import save_figure, show, timed
+
+SCALE, HALF, WEIGHT = dist.LogNormal(0.7, 0.4), dist.LogNormal(-0.7, 0.4), dist.Normal(0.0, 0.5)
+
+
+def cases() -> dict[str, tuple[m.Model, dict]]:
+    rng = np.random.default_rng(0)
+    design, tree = rng.normal(size=(20, 3)), np.array([-1, 0, 0, 1, 1, 2, 2, 6])
+    series, columns, events = np.full(8, np.nan), np.full((20, 3), np.nan), np.full((20, 1), np.nan)
+    points, bins = {"design": design}, {"design": design, "counts": columns[:, 0]}
+    apart = dist.Normal(np.array([[-2.0], [2.0]]), 1.0)
+    cable = {"inputs": rng.random((12, 1)), "compartments": rng.integers(3, size=(12, 1))}
+    return {
+        "mixture": (m.MixtureSorter(2, center=apart), {"features": events}),
+        "renewal": (m.RenewalSorter(2, dist.Normal(4 + apart.loc, 1.0)), {"times": events[:, 0], "amplitudes": events}),
+        "beta-binomial chain": (m.BetaBinomialChain(4), {"successes": series, "trials": 5}),
+        "beta-binomial tree": (m.BetaBinomialTree(3), {"parents": tree, "successes": series, "trials": 5}),
+        "Dirichlet chain": (m.DirichletChain(3), {"counts": columns[:8], "total": 6}),
+        "gamma-Poisson chain": (m.GammaPoissonChain(20, 1.0, SCALE, 3.0), {"counts": series}),
+        "simplex": (m.SimplexSmoother(3, 0.5), {"counts": series[:5], "total": 20}),
+        "von Mises chain": (m.VonMisesChain(4, 3.0, 2.0), {"angles": series}),
+        "von Mises tree": (m.VonMisesTree(4, 3.0, 2.0), {"parents": tree, "angles": series}),
+        "map, cosine": (m.VonMisesMap(m.CosinePotential(1.0), SCALE), {"angles": columns[:3]}),
+        "map, low rank": (m.VonMisesMap(m.LowRankPotential(5, 2.0), 2.0), {"angles": columns[:3]}),
+        "map, Gaussian field": (m.VonMisesMap(m.GaussianField(1.5, 0.3), 2.0), {"angles": series, "positions": design[:8]}),
+        "regression, horseshoe": (m.SparseRegression(m.Horseshoe(HALF), SCALE, WEIGHT), points),
+        "regression, slab": (m.SparseRegression(m.SpikeAndSlab(dist.Beta(2.0, 2.0), SCALE), SCALE, WEIGHT), points),
+        "regression, lasso": (m.SparseRegression(m.BayesianLasso(HALF), SCALE, WEIGHT), points),
+        "synapses": (m.SynapseModel(0.2 + 0.2 * np.eye(3), m.SpikeAndSlab(0.4, 1.0, "positive"), 0.3, HALF), cable),
+        "Poisson GLM": (m.PoissonGLM(20.0, m.Smoothness(HALF, 0.5, 1), WEIGHT), bins),
+        "jittered GLM": (m.JitteredGLM(1.0, WEIGHT, dist.Normal(2.0, 0.5), jitter=HALF, reach=8), bins),
+        "hierarchical GLM": (
+            m.HierarchicalGLM(5.0, WEIGHT, dist.InverseWishart(9.0, 2 * np.eye(2))),
+            {"design": design[:, :1], "counts": columns},
+        ),
+        "common input": (
+            m.CommonInputGLM(2.0, 1, WEIGHT, WEIGHT, WEIGHT),
+            {"design": design[:10, :1], "counts": columns[:10]},
+        ),
+        "tuned sorter": (
+            m.TunedSorter(0.5, 2, WEIGHT, WEIGHT, family="normal", covariance="identity", outliers=False, center=apart),
+            {"times": events[:, 0], "features": events, "design": design[:, :1]},
+        ),
+        "Polya process": (m.PolyaProcess(2.0, HALF, WEIGHT, HALF, dist.LogNormal(1.5, 0.3)), {"counts": columns[:8]}),
+        "Polya mixture": (
+            m.PolyaMixture(1.0, 2, [0.4, 0.6], intercept=dist.Normal(np.array([0.0, 1.5]), 0.3), amplitude=0.5),
+            {"counts": np.full((4, 5, 2), np.nan)},
+        ),
+        "maximum entropy": (m.PairwiseMaxEnt(WEIGHT, WEIGHT), {"words": columns}),
+    }
+
+
+def run(quick: bool) -> None:
+    rows = []
+    for seed, (name, case) in enumerate(list(cases().items())[2:3] if quick else cases().items()):
+        found, seconds, _ = timed(lambda case=case, seed=seed: neuropyro.calibrate(*case, seed=seed, progress=False))
+        row = {"model": name, "quantities": len(found.table), "p": found.table["p_value"].min(), "thin": found.thin}
+        rows.append(row | {"ess": found.table["ess"].min(), "seconds": seconds, "passed": found.passed})
+        print(name, f"{seconds:.0f} s", found.verdict, flush=True)
+        if name == "regression, horseshoe":
+            save_figure(neuropyro.plot(found), "calibration")
+    show("The least p-value is multiplied by the number of quantities", rows)

@@ -1,0 +1,79 @@
+"""`calibrate` against a loop of NumPyro's NUTS, and the start of a command with and without compiled code cached.
+
+The peer keeps one `MCMC` object with `jit_model_args`, and draws until its mean ESS is the library's.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from numpyro.diagnostics import effective_sample_size
+from numpyro.infer import MCMC, NUTS
+
+import neuropyro
+
+from .measure import isolated, show, timed
+
+WARMUP = 300
+
+
+def regression(design: np.ndarray, response: np.ndarray) -> None:
+    weights = numpyro.sample("weights", dist.Normal().expand(design.shape[1:]))
+    numpyro.sample("response", dist.Normal(design @ weights, numpyro.sample("noise", dist.LogNormal(0.0, 0.5))), obs=response)
+
+
+def library(design: np.ndarray, count: int) -> dict[str, Any]:
+    data = {"design": design, "response": np.full(len(design), np.nan)}
+    run = timed(lambda: neuropyro.calibrate(regression, data, datasets=count, warmup=WARMUP, progress=False))
+    ess = run.result.table["ess"].drop("log likelihood").min()
+    return {"method": "calibrate", "seconds": run.seconds, "compile_s": run.compile_seconds, "ess": ess}
+
+
+def peer(design: np.ndarray, count: int, draws: int) -> dict[str, Any]:
+    numpyro.enable_x64()
+    mcmc = MCMC(NUTS(regression), num_warmup=WARMUP, num_samples=draws, progress_bar=False, jit_model_args=True)
+    rng = np.random.default_rng(0)
+
+    def one(seed: int) -> np.ndarray:
+        response = design @ rng.normal(size=design.shape[1]) + rng.lognormal(0, 0.5) * rng.normal(size=len(design))
+        mcmc.run(jax.random.key(seed), design, response)
+        return np.column_stack(list(mcmc.get_samples().values()))
+
+    run = timed(lambda: [one(seed) for seed in range(count)])
+    ess = np.mean([effective_sample_size(each[None]) for each in run.result], axis=0).min()
+    return {"method": "NUTS loop", "seconds": run.seconds, "compile_s": run.compile_seconds, "ess": ess}
+
+
+def starts() -> list[dict[str, Any]]:
+    """The example study with so few draws that little but its start is left: the time to the first table."""
+    study = (Path(__file__).parents[1] / "examples" / "grasshopper.toml").read_text("utf-8").split("[sampling]")[0]
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        (Path(folder) / "study.toml").write_text(study + "[sampling]\nchains = 2\ndraws = 8\nwarmup = 0\nfolds = 2\n")
+        command = [sys.executable, "-u", "-m", "neuropyro", "compare", f"{folder}/study.toml", "--force", "--quiet"]
+        for name in ("first", "second"):
+            began, cache = time.perf_counter(), {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache"}
+            streams: Any = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+            with subprocess.Popen([*command, "--out", folder], env=os.environ | cache, **streams) as process:
+                is_done = bool(process.stdout.readline())
+                rows.append({"run": name, "seconds": time.perf_counter() - began if is_done else np.nan})
+                process.kill()
+    return rows
+
+
+def run(quick: bool) -> None:
+    design, count = np.random.default_rng(0).normal(size=(50, 5)), 10 if quick else 200
+    ours = isolated(library, design, count)
+    draws = int(100 * ours["ess"] / isolated(peer, design, 10, 100)["ess"])
+    rows = [ours, isolated(peer, design, count, draws)]
+    show(f"{count} regressions of 50 points on 5 predictors", [row | {"ratio": rows[1]["seconds"] / row["seconds"]} for row in rows])
+    if not quick:
+        show("The start of neuropyro compare", starts())
