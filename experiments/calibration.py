@@ -1,4 +1,7 @@
-"""`calibrate` on every model of the zoo, each with 200 small data sets drawn from proper priors."""
+"""`calibrate` on every model of the zoo, each with 200 small data sets drawn from proper priors.
+
+Among so many, one false alarm is likely in every five runs. So a failure is tried again on 1000 fresh data sets.
+"""
 
 import numpy as np
 import numpyro.distributions as dist
@@ -65,6 +68,8 @@ def run(quick: bool) -> None:
         row = {"model": name, "quantities": len(found.table), "p": found.table["p_value"].min(), "thin": found.thin}
         rows.append(row | {"ess": found.table["ess"].min(), "seconds": seconds, "passed": found.passed})
         print(name, f"{seconds:.0f} s", found.verdict, flush=True)
+        if not found.passed:
+            rows[-1]["again"] = neuropyro.calibrate(*case, datasets=1000, seed=seed + 5, progress=False).passed
         if name == "regression, horseshoe":
             save_figure(neuropyro.plot(found), "calibration")
     show("The least p-value is multiplied by the number of quantities", rows)
