@@ -33,7 +33,10 @@ def cases() -> dict[str, tuple[m.Model, dict]]:
         "von Mises tree": (m.VonMisesTree(4, 3.0, 2.0), {"parents": tree, "angles": series}),
         "map, cosine": (m.VonMisesMap(m.CosinePotential(1.0), SCALE), {"angles": columns[:3]}),
         "map, low rank": (m.VonMisesMap(m.LowRankPotential(5, 2.0), 2.0), {"angles": columns[:3]}),
-        "map, Gaussian field": (m.VonMisesMap(m.GaussianField(1.5, 0.3), 2.0), {"angles": series, "positions": design[:8]}),
+        "map, Gaussian field": (
+            m.VonMisesMap(m.GaussianField(1.5, 0.3), 2.0),
+            {"angles": series, "positions": design[:8]},
+        ),
         "regression, horseshoe": (m.SparseRegression(m.Horseshoe(HALF), SCALE, WEIGHT), points),
         "regression, slab": (m.SparseRegression(m.SpikeAndSlab(dist.Beta(2.0, 2.0), SCALE), SCALE, WEIGHT), points),
         "regression, lasso": (m.SparseRegression(m.BayesianLasso(HALF), SCALE, WEIGHT), points),

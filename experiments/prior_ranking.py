@@ -25,6 +25,8 @@ def run(quick: bool) -> None:
             data = {"design": design, "response": design @ weights + rng.normal(size=80)}
             candidates = {name: SparseRegression(prior) for name, prior in PRIORS.items()}
             table = neuropyro.compare(candidates, data, chains=2, warmup=200, seed=seed, progress=False)
-            row = {f"{name} above normal": table["elpd"][name] > table["elpd"]["normal"] for name in ("horseshoe", "slab")}
+            row = {
+                f"{name} above normal": table["elpd"][name] > table["elpd"]["normal"] for name in ("horseshoe", "slab")
+            }
             rows.append({"truth": truth} | row | {"normal best or within error": table["within_error"]["normal"]})
     show("Counts of simulations", pd.DataFrame(rows).groupby("truth").sum().reset_index())

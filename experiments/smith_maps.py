@@ -13,7 +13,7 @@ from neuropyro.inference.runtime import float64
 from neuropyro.models import LowRankPotential, VonMisesMap
 from neuropyro.models.distributions import Graph, PairField
 from neuropyro.models.panels import AngleMap
-from neuropyro.plotting.panels import draw
+from neuropyro.plotting.figures import draw
 
 from .maps import coverage, error, noisy
 from .measure import save_figure, show

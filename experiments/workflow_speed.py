@@ -27,7 +27,9 @@ WARMUP = 300
 
 def regression(design: np.ndarray, response: np.ndarray) -> None:
     weights = numpyro.sample("weights", dist.Normal().expand(design.shape[1:]))
-    numpyro.sample("response", dist.Normal(design @ weights, numpyro.sample("noise", dist.LogNormal(0.0, 0.5))), obs=response)
+    numpyro.sample(
+        "response", dist.Normal(design @ weights, numpyro.sample("noise", dist.LogNormal(0.0, 0.5))), obs=response
+    )
 
 
 def library(design: np.ndarray, count: int) -> dict[str, Any]:
@@ -74,6 +76,9 @@ def run(quick: bool) -> None:
     ours = isolated(library, design, count)
     draws = int(100 * ours["ess"] / isolated(peer, design, 10, 100)["ess"])
     rows = [ours, isolated(peer, design, count, draws)]
-    show(f"{count} regressions of 50 points on 5 predictors", [row | {"ratio": rows[1]["seconds"] / row["seconds"]} for row in rows])
+    show(
+        f"{count} regressions of 50 points on 5 predictors",
+        [row | {"ratio": rows[1]["seconds"] / row["seconds"]} for row in rows],
+    )
     if not quick:
         show("The start of neuropyro compare", starts())

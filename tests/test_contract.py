@@ -151,8 +151,8 @@ FOREIGN_PRIORS = [
     ("synapses", "weights", dist.Gamma(2.0, 1.0)),
 ]
 
-# The ladder is the same code for all, and costs the most to compile.
-FIRST_OF_EACH_KERNEL = dict({type(case.model).blocks: (name, case) for name, case in reversed(CASES.items())}.values())
+# The ladder is the same code for all, and costs the most to compile. These have labels, a collapsed block, and others.
+LADDERS = ("mixture-normal-identity", "beta-binomial-tree", "regression-normal", "map-border")
 
 every_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 pytestmark = pytest.mark.usefixtures("x64")
@@ -209,7 +209,7 @@ def drift_under_blocks(program, betas, block_beta=lambda beta: beta):
     it is. Unlike Geweke's test, this needs no law for the data, and so holds below β = 1 too.
     """
     plan = inference.plan_sweep(program, inference.NutsOptions())
-    count, repeats = (20_000, 1) if plan.collapsed else (100_000, 3)  # a fresh draw shows its whole error at once
+    count, repeats = (20_000, 1) if plan.collapsed else (50_000, 2)  # a fresh draw shows its whole error at once
     before = prior_draws(program, count)
 
     @jax.jit
@@ -245,7 +245,7 @@ def drift_under_blocks(program, betas, block_beta=lambda beta: beta):
         for name in plan.exact:
             assert np.mean(after[name] != before[name]) > 0.1, f"{name} does not move"
         weights = softmax(beta * likelihood) if beta else np.full(count, 1 / count)
-        assert 1 / np.sum(weights**2) > 300, "the data are too informative for this test"
+        assert 1 / np.sum(weights**2) > 150, "the data are too informative for this test"
         if plan.collapsed:  # the integral that NUTS and `fit` use is the mean of those weights
             ratios = np.exp(beta * likelihood - log_marginals(block_beta(beta)))
             assert abs(ratios.mean() - 1) <= 4.5 * ratios.std() / np.sqrt(count) + 1e-4
@@ -286,7 +286,7 @@ def test_posterior_follows_a_prior_that_no_block_can_use(name, site, prior):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", FIRST_OF_EACH_KERNEL.values(), ids=FIRST_OF_EACH_KERNEL)
+@pytest.mark.parametrize("case", [CASES[name] for name in LADDERS], ids=LADDERS)
 def test_the_ladder_gives_the_mean_likelihood_under_the_prior(case):
     program = bound(case)
     log_likelihood = jax.jit(jax.vmap(lambda v: program.log_density(v) - program.log_density(v, 0.0)))

@@ -72,7 +72,7 @@ def sensitivity(
 def sensitivity_in_words(table: pd.DataFrame) -> list[str]:
     """What a table of one posterior says."""
     endings = {
-        CONFLICT: "The prior of {} and the data pull against each other at {}: a prior-data conflict.",
+        CONFLICT: "The prior of {} and the data pull against each other at {}: a sign of prior-data conflict.",
         DOMINATED: "The data say little, and the prior of {} decides, at {}.",
     }
     sentences = []

@@ -14,7 +14,6 @@ from scipy import special, stats
 import neuropyro
 from neuropyro import NeuropyroWarning
 from neuropyro.comparing.table import stacking_weights
-from neuropyro.models.distributions import HiddenMarkov
 from neuropyro.models import (
     BetaBinomialChain,
     CosinePotential,
@@ -27,6 +26,7 @@ from neuropyro.models import (
     SynapseModel,
     VonMisesMap,
 )
+from neuropyro.models.distributions import HiddenMarkov
 from tests.helpers import QUIET
 
 SHORT = {"chains": 2, "draws": 1500, "warmup": 200} | QUIET

@@ -47,7 +47,7 @@ def _paint(axes: Axes, values: np.ndarray, places: np.ndarray | None, **style: A
 
 def _wheel(axes: Axes, period: float) -> None:
     """An orientation shows twice around the wheel, so that each colour lies along the bar that it stands for."""
-    wheel: Any = axes.inset_axes((1.08, 0.38, 0.2, 0.24), projection="polar")
+    wheel: Any = axes.inset_axes((1.13, 0.38, 0.2, 0.24), projection="polar")
     scale = 1.0 if np.isclose(period, np.pi) else period / (2 * np.pi)
     edges = np.linspace(0, 2 * np.pi, 181)
     shades = ((edges[1:] + edges[:-1]) / 2 * scale % period)[None]
