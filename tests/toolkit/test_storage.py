@@ -59,6 +59,15 @@ def test_version_1_fit_opens_whole_and_can_be_used(tmp_path):
     np.testing.assert_allclose(fit.stderr()["center"], 1 / np.sqrt(20), rtol=0.5)  # 20 events of sd 1 a unit
 
 
+def test_version_1_comparison_and_calibration_open_whole(tmp_path):
+    comparison = again(neuropyro.load(FIXTURES / "comparison-v1.nc"), tmp_path)
+    assert comparison.index.tolist() == list(comparison.posteriors) == ["wide", "narrow"]
+    np.testing.assert_allclose(comparison.pointwise.sum(), comparison["elpd"])
+    assert neuropyro.sensitivity(comparison).loc[("narrow", "weights[0]"), "diagnosis"] == "prior-data conflict"
+    calibration = again(neuropyro.load(FIXTURES / "calibration-v1.nc"), tmp_path)
+    assert (calibration.ranks.shape, calibration.passed) == ((20, 2), True)
+
+
 def test_a_plain_functions_results_survive_without_it(tmp_path):
     data = {"y": [1.0, -2.0, 0.5], "n": 3}
     fit = neuropyro.fit(scaled, data, **QUIET)

@@ -4,12 +4,14 @@ import csv
 import os
 import re
 import statistics
+import warnings
 import zipfile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..inference.runtime import NeuropyroWarning
 from .matlab import read_variables
 from .text import read_text
 
@@ -76,7 +78,7 @@ def _from_binary(path: Path, variable: str | None) -> np.ndarray:
 
 def _from_text(path: Path, wanted: list[Column] | None, decimal: str | None) -> np.ndarray:
     numbered = enumerate(read_text(path).splitlines(), start=1)
-    lines = {n: line for n, line in numbered if line.strip() and not re.match(r'[\s"]*(#(?!N/A)|%|//)', line)}
+    lines = {n: line for n, line in numbered if line.strip() and not re.match(r'[\s"]*(#(?!N/A|[A-Z/0]+[!?])|%|//)', line)}
     if not lines:
         raise ValueError(f"{path} holds no numbers.")
     sample = list(lines.values())[len(lines) // 2 :][:50]  # clear of any title
@@ -105,7 +107,11 @@ def _from_text(path: Path, wanted: list[Column] | None, decimal: str | None) -> 
         has_names = len(names) == width and any(names)
         wanted = [i for i in range(width) if (names[i] if has_names else any(any(rows[n][i : i + 1]) for n in filled))]
     places, values = _places(wanted, names, width, path), []
-    for n in (n for n in filled if n >= first):
+    if empty := [n for n in rows if first < n < filled[-1] and not any(rows[n])]:
+        message = f"{path}, line {empty[0]}: every cell is empty. Such rows are kept as missing, so that none shifts."
+        warnings.warn(message, NeuropyroWarning, stacklevel=3)
+        rows |= {n: [""] * width for n in empty}
+    for n in (n for n in rows if first <= n <= filled[-1]):
         if len(rows[n]) != width:
             raise ValueError(f"{path}, line {n}: it has {len(rows[n])} cells, where others have {width}.")
         values.append([_number(rows[n][place], comma) for place in places])
