@@ -299,7 +299,7 @@ def test_the_ladder_gives_the_mean_likelihood_under_the_prior(case):
 def check_direct_steps(steps):
     """The objective is the integral that the blocks' test checks. Here, its gradient from the backward pass."""
     guess = steps.guess() or {name: value[0] / 2 for name, value in prior_draws(steps.program, 1).items()}
-    start = {name: 2 * value for name, value in guess.items()}
+    start = {name: 2 * guess[name] for name in guess if name in steps.sites}
     for power in (1.0, 0.3):
         relaxation = inference.Relaxation(1.0, power)
         end = inference.climb(steps, start, relaxation, tol=1e-13)

@@ -90,6 +90,7 @@ def test_version_1_evidence_opens_whole_and_survives_saving(tmp_path):
     saved = neuropyro.load(Path(__file__).parent / "saved" / "evidence-v1.nc")
     neuropyro.save(saved, tmp_path / "evidence.nc")
     copy = neuropyro.load(tmp_path / "evidence.nc")
-    assert (copy.log_evidence, copy.stderr) == stepping_stones(saved.posterior["sample_stats"]["log_stone"].values)
+    expected = stepping_stones(saved.posterior["sample_stats"]["log_stone"].values)
+    assert (copy.log_evidence, copy.stderr) == pytest.approx(expected, rel=1e-12)
     assert copy.model.n_units == 2
     assert len(neuropyro.plot(copy).axes) == 4

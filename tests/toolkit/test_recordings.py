@@ -72,6 +72,7 @@ def test_channels_of_unequal_length_are_refused(tmp_path):
         read_recording(paths, dtype="int16")
 
 
+@pytest.mark.filterwarnings("ignore:.*swc has")  # the faults that test_morphologies counts
 @pytest.mark.parametrize("name", datasets.names())
 def test_each_data_set_loads_with_its_credit(name, dataset):
     data = dataset(name)
