@@ -54,7 +54,7 @@ def fit_row(name: str, data: dict[str, np.ndarray], best: np.ndarray, errors: np
     warnings.simplefilter("ignore")
     function = fitter(name, **data)
     first = timed(function)
-    runs = [timed(function) for _ in range(7 if first.seconds < 5 else 2)]
+    runs = [timed(function) for _ in range(7 if first.seconds < 3 else 2)]
     seconds = min(run.seconds - run.compile_seconds for run in runs)
     return {
         "fit": name,
@@ -67,7 +67,7 @@ def fit_row(name: str, data: dict[str, np.ndarray], best: np.ndarray, errors: np
 def library(data: dict[str, np.ndarray], draws: int, pointwise: bool) -> dict[str, Any]:
     model = PoissonGLM(DT, dist.Normal(), dist.Normal(0.0, 10.0))
     run = timed(
-        lambda: neuropyro.sample(model, data, draws=draws, warmup=draws, log_likelihood=pointwise, progress=False)
+        lambda: neuropyro.sample(model, data, draws=draws, warmup=draws // 2, log_likelihood=pointwise, progress=False)
     )
     row = {"sampler": "neuropyro" + ", with the pointwise log likelihood" * pointwise, "compile_s": run.compile_seconds}
     kept = {name: array.values for name, array in run.result["posterior"].items()}
@@ -84,7 +84,7 @@ def peer(data: dict[str, np.ndarray], draws: int) -> dict[str, Any]:
         numpyro.factor("counts", data["counts"] @ log_mean - jax.numpy.exp(log_mean).sum())
 
     kernel = NUTS(program, dense_mass=True, init_strategy=numpyro.infer.init_to_median)
-    mcmc = MCMC(kernel, num_warmup=draws, num_samples=draws, num_chains=4, progress_bar=False)
+    mcmc = MCMC(kernel, num_warmup=draws // 2, num_samples=draws, num_chains=4, progress_bar=False)
     samples, seconds, compiling = timed(lambda: (mcmc.run(jax.random.key(0)), mcmc.get_samples(group_by_chain=True))[1])
     return {"sampler": "NUTS", "compile_s": compiling, "seconds": seconds - compiling} | mixing(
         jax.tree.map(np.asarray, samples)
@@ -101,7 +101,7 @@ def compare_fits(n_bins: int, correlation: float) -> None:
 
 
 def run(quick: bool) -> None:
-    n_bins, draws = (5000, 100) if quick else (100_000, 1000)
+    n_bins, draws = (5000, 100) if quick else (100_000, 400)
     for size, correlation in ((n_bins, 0.0), (n_bins, 0.8), (10 * n_bins, 0.8)):
         compare_fits(size, correlation)
     data = simulated(n_bins, 0.0)

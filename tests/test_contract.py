@@ -154,6 +154,17 @@ FOREIGN_PRIORS = [
 # The ladder is the same code for all, and costs the most to compile. These have labels, a collapsed block, and others.
 LADDERS = ("mixture-normal-identity", "beta-binomial-tree", "regression-normal", "map-border")
 
+# CI checks the blocks of these cases.
+IN_CI = (
+    *("mixture-student-full", "renewal", "beta-binomial", "von-mises", "map-border", "map-gaussian"),
+    *("regression-horseshoe", "regression-slab", "glm-smooth", "hierarchical"),
+)
+
+
+def long_unless(is_in_ci, *values, **options):
+    return pytest.param(*values, marks=[] if is_in_ci else [pytest.mark.long], **options)
+
+
 every_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -255,7 +266,7 @@ def drift_under_blocks(program, betas, block_beta=lambda beta: beta):
     return scores
 
 
-@every_case
+@pytest.mark.parametrize("case", [long_unless(name in IN_CI, case, id=name) for name, case in CASES.items()])
 @pytest.mark.slow
 def test_blocks_keep_the_tempered_posterior(case):
     if not inference.plan_sweep(bound(case), inference.NutsOptions()).exact:
@@ -268,7 +279,9 @@ def test_a_planted_error_is_caught():
     assert drift_under_blocks(program, [0.4], block_beta=lambda beta: 1.2 * beta)[0] > 4.5
 
 
-@pytest.mark.parametrize(("name", "site", "prior"), FOREIGN_PRIORS)
+@pytest.mark.parametrize(
+    ("name", "site", "prior"), [long_unless(i % 3 == 0, *row) for i, row in enumerate(FOREIGN_PRIORS)]
+)
 @pytest.mark.slow
 def test_posterior_follows_a_prior_that_no_block_can_use(name, site, prior):
     model, data = dataclasses.replace(CASES[name].model, **{site: prior}), CASES[name].data
@@ -286,7 +299,7 @@ def test_posterior_follows_a_prior_that_no_block_can_use(name, site, prior):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", [CASES[name] for name in LADDERS], ids=LADDERS)
+@pytest.mark.parametrize("case", [long_unless(i < 2, CASES[name], id=name) for i, name in enumerate(LADDERS)])
 def test_the_ladder_gives_the_mean_likelihood_under_the_prior(case):
     program = bound(case)
     log_likelihood = jax.jit(jax.vmap(lambda v: program.log_density(v) - program.log_density(v, 0.0)))
@@ -350,6 +363,7 @@ def check_carried_slopes(program):
 
 
 @every_case
+@pytest.mark.slow
 def test_em_climbs_the_programs_own_density(case):
     program = bound(case)
     if program.hooks.learns_by_contrast:

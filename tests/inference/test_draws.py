@@ -64,6 +64,7 @@ def test_slice_step_keeps_a_skewed_law():
     assert np.all(after != before)
 
 
+@pytest.mark.slow
 def test_large_batches_of_matrices_in_two_threads_do_not_deadlock():
     """In a process of its own, since a deadlock would take the whole run with it."""
     script = """

@@ -110,7 +110,7 @@ def test_blocks_and_nuts_together_keep_the_posterior():
     assert_mean(result["center"][..., 0, 0], np.sum(first * density) / density.sum())
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_chain_of_angles_keeps_its_exact_posterior():
     model, data = VonMisesChain(3, 1.5, 4.0), {"angles": np.array([3.0, np.nan, -2.5, -2.0])}
     exact = neuropyro.smooth(model, data)
@@ -119,7 +119,7 @@ def test_a_chain_of_angles_keeps_its_exact_posterior():
 
 
 @pytest.mark.parametrize("chain_method", ["sequential", "vectorized"])
-@pytest.mark.slow
+@pytest.mark.long
 def test_it_runs_inside_numpyros_mcmc(chain_method):
     kernel = ReplicaExchange(NUTS(two_modes, init_strategy=init_to_value(values={"x": np.array([-8.0])})), 8)
     mcmc = MCMC(kernel, num_warmup=300, num_samples=2000, num_chains=2, chain_method=chain_method, progress_bar=False)
@@ -129,7 +129,7 @@ def test_it_runs_inside_numpyros_mcmc(chain_method):
 
 
 @pytest.mark.parametrize("wrap", [Sweep, lambda model: DiscreteHMCGibbs(NUTS(model))])
-@pytest.mark.slow
+@pytest.mark.long
 def test_discrete_sites_are_tempered_inside_numpyros_mcmc(wrap):
     """Situation 2."""
 

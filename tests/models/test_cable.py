@@ -138,6 +138,7 @@ def test_noise_levels_match_quadrature(free):
         assert_mean(posterior[name], shares @ levels[name].ravel(), 1e-3)
 
 
+@pytest.mark.slow
 def test_signed_synapses_are_found_drawn_and_saved(tmp_path):
     rng = np.random.default_rng(0)
     data = {"inputs": 1.0 * (rng.random((300, 2)) < 0.2), "compartments": rng.integers(4, size=(300, 2))}

@@ -55,6 +55,7 @@ def test_a_search_that_ends_at_its_limit_says_so():
         assert best_rank(float, None, 39) == 39
 
 
+@pytest.mark.slow
 def test_a_field_with_a_prior_has_the_errors_of_the_evidence_also_in_a_users_program(data):
     def program(successes):
         model = BetaBinomialChain(4, a=numpyro.sample("a", dist.Uniform(0, 10)))

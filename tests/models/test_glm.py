@@ -134,8 +134,8 @@ def test_a_smooth_prior_learns_its_scale_and_beats_a_plain_one(tmp_path):
     assert neuropyro.plot(fit).axes[0].get_title() == "Filter, 95% band"
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("prior", [Smoothness(), Horseshoe(), SpikeAndSlab()], ids=lambda prior: type(prior).__name__)
+@pytest.mark.long
 def test_structured_priors_mix_and_agree_with_their_fit(prior):
     data = recorded()
     data["design"] = np.column_stack([data["design"], np.random.default_rng(1).normal(size=(2000, 6))])
@@ -181,9 +181,9 @@ def test_jitter_is_recovered_and_spikes_are_moved_back():
     assert np.all(np.abs(fit.params["weights"] - plain.params["weights"]) < 2 * plain.stderr()["weights"])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_papers_em_and_sampling_agree_with_the_direct_fit():
-    data = jittered(2, 1.5, 2000)[0] | {"trial": np.arange(2000) // 300}
+    data = jittered(2, 0.8, 6000)[0] | {"trial": np.arange(6000) // 300}  # enough for a normal posterior
     fit = neuropyro.fit(JitteredGLM(DT, reach=12), data, **QUIET)
     by_em = neuropyro.fit(JitteredGLM(DT, reach=12, algorithm="em"), data, **QUIET)
     assert np.diff(by_em.objective).min() > -1e-8

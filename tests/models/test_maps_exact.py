@@ -155,6 +155,7 @@ def test_smooth_is_exact_on_a_forest(name):
 
 
 @pytest.mark.parametrize("name", ["edges", "border"])
+@pytest.mark.long
 def test_prior_draws_follow_the_density(name):
     potential, reference = POTENTIALS[name]
     for data in (FOREST, RING):

@@ -52,6 +52,7 @@ def test_likelihood_and_labels_match_scipy_over_several_chunks():
     ],
     ids=str,
 )
+@pytest.mark.long
 def test_number_of_units_is_chosen(options):
     result = fit(MixtureSorter(), **options)
     assert result.model.n_units == 3

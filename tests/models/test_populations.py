@@ -47,7 +47,7 @@ def test_laplace_em_learns_the_population_and_beats_separate_fits():
     assert titles(fit) == ["Filter, 95% band", "All filters", "The population"]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_sampling_the_hierarchy_agrees_with_laplace_em_despite_a_silent_neuron():
     data, _ = population()
     data["counts"][:, 0] = 0
@@ -103,7 +103,7 @@ def test_draws_of_a_loading_are_rotated_to_agree():
     np.testing.assert_allclose(loading @ loading.T, cov, atol=0.25)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_tuning_helps_to_sort_and_sorting_first_biases_the_tuning():
     rng, dt, weights = np.random.default_rng(0), 0.02, np.array([[1.0], [-1.0]])
     design = rng.normal(size=(5000, 1))
@@ -139,6 +139,7 @@ def test_the_fourier_prior_has_its_covariance_and_a_trials_end_does_not_reach_it
     )
 
 
+@pytest.mark.slow
 def test_a_polya_process_is_recovered_and_its_test_has_uniform_ranks():
     rng = np.random.default_rng(0)
     fits = [neuropyro.fit(PolyaProcess(0.02), {"counts": trials(rng)}, **QUIET) for _ in range(40)]
@@ -154,7 +155,7 @@ def test_a_polya_process_is_recovered_and_its_test_has_uniform_ranks():
     assert titles(fits[0])[0] == "Rate, 95% band"
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_sampling_a_polya_process_agrees_with_its_fit():
     data = {"counts": trials(np.random.default_rng(0))}
     fit, result = neuropyro.fit(PolyaProcess(0.02), data, **QUIET), neuropyro.sample(PolyaProcess(0.02), data, **QUIET)
@@ -167,7 +168,7 @@ def test_sampling_a_polya_process_agrees_with_its_fit():
     assert neuropyro.predict(result, {"counts": np.full((60, 3), np.nan)})["counts"].shape == (200, 60, 3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_cells_are_clustered_by_their_time_course():
     rng, truth = np.random.default_rng(0), np.arange(18) % 3
     counts = np.array([trials(rng, [RATE, RATE[::-1], 25 + 0 * RATE][kind], 10) for kind in truth], float)

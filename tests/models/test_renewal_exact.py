@@ -45,6 +45,7 @@ def enumerated(n_units, n_spikes):
 @pytest.mark.parametrize(
     ("kernel", "n_units", "n_spikes"), [(pairs.draw_labels, 2, 12), (pairs.draw_labels, 3, 9), (draw_each_label, 3, 6)]
 )
+@pytest.mark.slow
 def test_label_kernels_agree_with_enumeration(kernel, n_units, n_spikes):
     units, spikes, labels, log_likelihood = enumerated(n_units, n_spikes)
     keys, rng = jax.random.split(jax.random.key(0), 100_000), np.random.default_rng(0)

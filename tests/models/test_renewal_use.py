@@ -18,6 +18,7 @@ DATA, TRUTH = pouzat_trains(np.random.default_rng(1), 600)
 SHORT = {"draws": 150, "warmup": 50, "diagnose": False, "progress": False}
 
 
+@pytest.mark.slow
 def test_table_1_is_sorted_from_a_cold_start_and_summarised(tmp_path):
     neuropyro.save(neuropyro.sample(RenewalSorter(3), DATA, **SHORT), tmp_path / "posterior.nc")
     posterior = neuropyro.load(tmp_path / "posterior.nc")
@@ -50,7 +51,7 @@ def test_bursts_and_excess_noise_are_reported():
     assert check["serial_correlation"] < -0.3
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_fit_finds_table_1_with_standard_errors():
     fit = neuropyro.fit(RenewalSorter(3), DATA, **QUIET)
     order, wrong = matched(fit.latents["label"].argmax(axis=1), TRUTH)

@@ -122,6 +122,7 @@ TWO_WEIGHTS = {
 
 
 @pytest.mark.parametrize(("prior", "density", "sides", "spike"), TWO_WEIGHTS.values(), ids=TWO_WEIGHTS)
+@pytest.mark.slow
 def test_two_weights_match_quadrature(prior, density, sides, spike):
     masses = (1 - spike) * density(SIZES) * SIZES * np.log(SIZES[1] / SIZES[0])
     points = [np.r_[0.0, np.outer(side, SIZES).ravel()] for side in sides]
@@ -151,6 +152,7 @@ def test_a_weight_pressed_against_zero_stays_exact():
     assert_mean(weights[..., 1], 0.5 / (1 + 1e-4))
 
 
+@pytest.mark.long
 def test_monte_carlo_em_finds_the_largest_evidence_of_a_slab():
     data = correlated(p=8)
 
@@ -170,7 +172,6 @@ def test_monte_carlo_em_finds_the_largest_evidence_of_a_slab():
     np.testing.assert_allclose(fit.latents["weights"], found[2], atol=0.05)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("prior", "site", "density"),
     [
@@ -180,6 +181,7 @@ def test_monte_carlo_em_finds_the_largest_evidence_of_a_slab():
         (SpikeAndSlab(1.0, 0.8, "lognormal", dist.Normal(0, 5)), "weights_location", None),
     ],
 )
+@pytest.mark.long
 def test_monte_carlo_em_and_sampling_match_the_evidence_of_separate_weights(prior, site, density):
     rng = np.random.default_rng(1)
     response = 0.3 * rng.normal(size=40) + np.r_[np.full(6, 2.5), np.zeros(34)]

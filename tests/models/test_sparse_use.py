@@ -22,6 +22,7 @@ def wide(seed=0, n=40, p=60):
     return {"design": design, "response": 5 + design @ truth + 0.5 * rng.normal(size=n)}, truth
 
 
+@pytest.mark.long
 def test_the_default_model_is_free_of_units_and_compiles_once(compilations):
     data, truth = wide()
     data["response"][3] = np.nan
@@ -36,7 +37,7 @@ def test_the_default_model_is_free_of_units_and_compiles_once(compilations):
     assert [axes.get_title() for axes in neuropyro.plot(first).axes] == ["Weights, with 90% intervals", "Fit"]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_fit_is_drawn_saved_and_sampled_from(tmp_path):
     data, truth = wide()
     fit = neuropyro.fit(SparseRegression(SpikeAndSlab(scale=2.0)), data, **QUIET)
@@ -84,8 +85,8 @@ def means_alone(values):
     )
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("model", [NormalMeans(SpikeAndSlab(dist.Uniform(), 2.0)), means_alone], ids=["block", "plain"])
+@pytest.mark.long
 def test_a_users_program_is_fitted_by_monte_carlo_em(model):
     values, grid = np.array([2.0, -1.5, 0.9, 0.1, -0.2, 0.3, 0.0, -0.4]), np.linspace(0.01, 0.99, 99)[:, None]
     slab, spike = grid * stats.norm.pdf(values, scale=np.hypot(2, 0.5)), (1 - grid) * stats.norm.pdf(values, scale=0.5)

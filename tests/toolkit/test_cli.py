@@ -20,6 +20,7 @@ def noise(tmp_path):
     return tmp_path / "noise.dat"
 
 
+@pytest.mark.slow
 def test_locust_tetrode_is_sorted_by_one_command(dataset, tmp_path):
     files = dataset("locust-demo").files.values()
     assert run("sort", *files, "--rate", 15000, "--dtype", "float64", "--out", tmp_path).exit_code == 0
@@ -78,7 +79,7 @@ def test_importing_changes_no_global_setting():
 
 
 @pytest.mark.filterwarnings("default:The amplitudes scatter")
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_renewal_model_keeps_a_bursting_cell_whole(dataset, tmp_path):
     files = dataset("purkinje-cell-attached").files.values()
     options = "--rate", 15000, "--dtype", "float32", "--model", "renewal", "--units", 1

@@ -184,7 +184,7 @@ def test_each_family_agrees_with_brute_force(family, x64):
 
 
 @DOUBTS
-@pytest.mark.slow
+@pytest.mark.long
 def test_dependent_observations_get_folds_that_suit_them():
     rng, few = np.random.default_rng(0), SHORT | {"draws": 200}
     spikes = {

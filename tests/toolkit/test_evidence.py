@@ -25,6 +25,7 @@ def test_stepping_stones_find_a_known_evidence(problem):
     assert abs(found.log_evidence - exact) < 3.5 * found.stderr < 0.5
 
 
+@pytest.mark.long
 def test_the_stated_error_is_the_actual_spread():
     """Situation 5."""
     found = [

@@ -91,6 +91,7 @@ def ctrl_c(monkeypatch):
     signal.signal(signal.SIGINT, before)
 
 
+@pytest.mark.slow
 def test_a_run_killed_during_a_save_resumes_to_the_same_draws(tmp_path):
     path = tmp_path / "run.ckpt"
     killed = subprocess.run([sys.executable, "-c", KILLED, path], cwd=Path(__file__).parents[2], check=False)

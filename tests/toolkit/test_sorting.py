@@ -13,6 +13,7 @@ from tests.helpers import QUIET
 NOISE = np.random.default_rng(0).normal(size=(100_000, 4))
 
 
+@pytest.mark.long
 def test_dead_and_duplicated_channels_and_integer_samples():
     """Situations 19 and 24."""
     truth = simulate_recording(2, n_channels=2, duration=20, seed=1)
@@ -37,6 +38,7 @@ def test_dead_and_duplicated_channels_and_integer_samples():
     np.testing.assert_allclose(sorting.probabilities.sum(axis=1), 1)
 
 
+@pytest.mark.slow
 def test_snippets_only():
     """Situation 18."""
     truth, rng = simulate_recording(3, seed=2), np.random.default_rng(0)

@@ -78,7 +78,9 @@ def _from_binary(path: Path, variable: str | None) -> np.ndarray:
 
 def _from_text(path: Path, wanted: list[Column] | None, decimal: str | None) -> np.ndarray:
     numbered = enumerate(read_text(path).splitlines(), start=1)
-    lines = {n: line for n, line in numbered if line.strip() and not re.match(r'[\s"]*(#(?!N/A|[A-Z/0]+[!?])|%|//)', line)}
+    lines = {
+        n: line for n, line in numbered if line.strip() and not re.match(r'[\s"]*(#(?!N/A|[A-Z/0]+[!?])|%|//)', line)
+    }
     if not lines:
         raise ValueError(f"{path} holds no numbers.")
     sample = list(lines.values())[len(lines) // 2 :][:50]  # clear of any title
