@@ -54,7 +54,7 @@ def fit_row(name: str, data: dict[str, np.ndarray], best: np.ndarray, errors: np
     warnings.simplefilter("ignore")
     function = fitter(name, **data)
     first = timed(function)
-    runs = [timed(function) for _ in range(7 if first.seconds < 3 else 2)]
+    runs = [timed(function) for _ in range(15 if first.seconds < 3 else 2)]
     seconds = min(run.seconds - run.compile_seconds for run in runs)
     return {
         "fit": name,
@@ -95,6 +95,7 @@ def compare_fits(n_bins: int, correlation: float) -> None:
     data = simulated(n_bins, correlation)
     fit = neuropyro.fit(PoissonGLM(DT), data, method="ml", tol=1e-13, progress=False)
     names = ["neuropyro", "scikit-learn lbfgs", "scikit-learn newton-cholesky", "statsmodels newton", "nemos LBFGS"]
+    names = names if n_bins <= 100_000 else names[:3]  # the rest would take minutes
     rows = [isolated(fit_row, name, data, fit.params["weights"], fit.stderr()["weights"]) for name in names]
     show(f"fit, T = {n_bins:,}, stimulus correlation {correlation}", rows)
     print(f"ratio: {min(row['seconds'] for row in rows[1:] if row['miss'] < 0.01) / rows[0]['seconds']:.1f}")

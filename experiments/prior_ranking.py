@@ -24,7 +24,7 @@ def run(quick: bool) -> None:
             weights = rng.normal(size=30) if truth == "dense" else np.r_[2.0, -1.5, 1.0, np.zeros(27)]
             data = {"design": design, "response": design @ weights + rng.normal(size=80)}
             candidates = {name: SparseRegression(prior) for name, prior in PRIORS.items()}
-            table = neuropyro.compare(candidates, data, chains=2, warmup=200, seed=seed, progress=False)
+            table = neuropyro.compare(candidates, data, chains=2, draws=500, warmup=100, seed=seed, progress=False)
             row = {
                 f"{name} above normal": table["elpd"][name] > table["elpd"]["normal"] for name in ("horseshoe", "slab")
             }

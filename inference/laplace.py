@@ -8,11 +8,12 @@ from jax import Array
 from jax.scipy.linalg import cho_solve
 
 MAX_STEPS = 200
+_SHORT = 2.0  # a promise, for each dimension, below which a step moves the curvature less than a rough one errs
 _PATIENCE = 9  # steps, after which a rough curvature is not to be trusted
 
 
 class Hill(Protocol):
-    """A log density with one peak, as a pytree."""
+    """A log density with one peak, as a pytree. One whose `is_rough` is true has its curvature kept near the top."""
 
     def height(self, point: Array) -> tuple[Array, Any]:
         """The log density, and any by-product that `curvature` needs."""
@@ -39,6 +40,7 @@ class _State(NamedTuple):
     heights: Array
     steps: Array
     trials: Array
+    root: Array  # of the curvature
 
 
 def root_of(curvature: Array) -> Array:
@@ -57,9 +59,15 @@ def maximise(hill: Hill, start: Array, tol: Any = 1e-13, max_steps: Any = MAX_ST
 
         def turn() -> _State:
             thorough = (state.steps >= _PATIENCE) | (state.trials > state.steps + 2)
-            step = cho_solve((root_of(hill.curvature(product, thorough)), True), slope)
+            is_kept = (
+                ~thorough & (state.steps > 0) & (state.promise < _SHORT * len(start)) & getattr(hill, "is_rough", False)
+            )
+            root = jax.lax.cond(is_kept, lambda: state.root, lambda: root_of(hill.curvature(product, thorough)))
+            step = cho_solve((root, True), slope)
             heights = state.heights.at[state.steps].set(height)
-            return _State(point, height, step, slope @ step, jnp.ones(()), heights, state.steps + 1, state.trials + 1)
+            return _State(
+                point, height, step, slope @ step, jnp.ones(()), heights, state.steps + 1, state.trials + 1, root
+            )
 
         def retreat() -> _State:
             return state._replace(share=state.share / 4, trials=state.trials + 1)
@@ -73,7 +81,8 @@ def maximise(hill: Hill, start: Array, tol: Any = 1e-13, max_steps: Any = MAX_ST
         return ~is_done(state) & (state.steps < jnp.minimum(max_steps, MAX_STEPS)) & (state.share > 1e-30)
 
     zero, none = jnp.zeros(()), jnp.zeros((), int)
-    first = _State(start, zero - jnp.inf, jnp.zeros_like(start), zero, zero + 1, jnp.zeros(MAX_STEPS), none, none)
+    heights, root = jnp.zeros(MAX_STEPS), jnp.eye(len(start))
+    first = _State(start, zero - jnp.inf, jnp.zeros_like(start), zero, zero + 1, heights, none, none, root)
     end = jax.lax.while_loop(goes_on, attempt, first)
     return Peak(jnp.where(is_done(end), end.point + end.step, end.point), end.heights, end.steps, is_done(end))
 

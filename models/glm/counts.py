@@ -102,6 +102,10 @@ class Counts:
         """What `log` leaves out."""
         return -self.beta * log_factorials(self.counts).sum()
 
+    def is_rough(self, design: Array) -> bool:
+        """Whether the design is long enough for a spread of its rows to stand for it."""
+        return self.link == "exp" and len(design) >= 3 * _ROUGH_ROWS * (design.shape[1] + 1)
+
     def information(self, design: Array, predictor: Array, thorough: Any) -> Array:
         """Minus the Hessian in the intercept and weights, in O(TP²). A rough one takes a spread of the rows."""
 
@@ -111,7 +115,7 @@ class Counts:
             return weighted_gram(design[rows], jnp.maximum(-bend, 0.0)) * (len(predictor) / len(some))
 
         wanted = _ROUGH_ROWS * (design.shape[1] + 1)
-        if thorough is True or len(design) < 3 * wanted or self.link != "exp":
+        if thorough is True or not self.is_rough(design):
             return from_rows(slice(None))
         # Multiples of the golden ratio fall in step with no periodic stimulus.
         rows = np.sort((np.arange(wanted) * 0.6180339887498949 % 1 * len(design)).astype(np.int32))

@@ -173,7 +173,7 @@ class NewtonSteps(WhitenedSteps):
     def solve(self, params: Values, max_iter: int, tol: float) -> Climb:
         program = self.program
         params, log_likelihood, peaks = to_numpy(
-            newton(program.function, program.data, params, self.use_prior, tol / 1e3, max_iter)
+            newton(program.function, program.data, params, self.use_prior, tol / 30, max_iter)
         )
         places = np.minimum(np.arange(max_iter if tol == 0 else peaks.steps.max()), peaks.steps[:, None] - 1)
         objective = np.take_along_axis(peaks.heights, places, axis=1).sum(axis=0)

@@ -37,6 +37,11 @@ class Linear(NamedTuple):
         predictor = self.predictor(self.coefficients(point))
         return self.likelihood.log(predictor) - point @ point / 2, predictor
 
+    @property
+    def is_rough(self) -> bool:
+        """Whether the curvature comes from some rows only, unless it must be thorough."""
+        return hasattr(self.likelihood, "is_rough") and self.likelihood.is_rough(self.design)
+
     def curvature(self, product: Array, thorough: Any) -> Array:
         information = self.likelihood.information(self.design, product, thorough)
         return jnp.eye(len(self.mean)) + self.root.T @ information @ self.root

@@ -18,6 +18,7 @@ from .text import read_text
 Column = int | str
 
 _MISSING = ("", "na", "n/a", "#n/a", "nan")
+_COMMENT = re.compile(r'[\s"]*(#(?!N/A|[A-Z/0]+[!?])|%|//)')  # but not a spreadsheet's error
 _SEPARATORS = ("\t", ";", "|", ",")
 
 
@@ -78,9 +79,7 @@ def _from_binary(path: Path, variable: str | None) -> np.ndarray:
 
 def _from_text(path: Path, wanted: list[Column] | None, decimal: str | None) -> np.ndarray:
     numbered = enumerate(read_text(path).splitlines(), start=1)
-    lines = {
-        n: line for n, line in numbered if line.strip() and not re.match(r'[\s"]*(#(?!N/A|[A-Z/0]+[!?])|%|//)', line)
-    }
+    lines = {n: line for n, line in numbered if line.strip() and not _COMMENT.match(line)}
     if not lines:
         raise ValueError(f"{path} holds no numbers.")
     sample = list(lines.values())[len(lines) // 2 :][:50]  # clear of any title
