@@ -83,7 +83,7 @@ def run(quick: bool) -> None:
     size, draws, rng = (12, 50, np.random.default_rng(0)) if quick else (50, 1000, np.random.default_rng(0))
     for name, truth in {"one pinwheel": one_pinwheel(size), "many": pinwheel_map(size, 25, rng)}.items():
         angles = noisy(truth, 2.0, rng)
-        rows = [isolated(library, angles, "edges", 3 * draws)]
+        rows = [isolated(library, angles, "edges", 2 * draws)]
         rows += [isolated(library, angles, "columns", draws // 4)] if name == "one pinwheel" else []
         rows = [row | {"ess_per_s": row["ess"] / row["seconds"]} for row in [*rows, isolated(peer, angles, draws // 2)]]
         show(name, [row | {"ratio": row["ess_per_s"] / rows[-1]["ess_per_s"]} for row in rows])

@@ -1,8 +1,11 @@
 """`calibrate` against a loop of NumPyro's NUTS, and the start of a command with and without compiled code cached.
 
-The peer keeps one `MCMC` object with `jit_model_args`, and draws until its mean ESS is the library's.
+The peer keeps one `MCMC` object with `jit_model_args`, and draws until its mean ESS is the library's. Without a
+progress bar NumPyro compiles again for each run and never frees the code, so that loop is timed on a tenth of the
+data sets and scaled. With a bar it compiles once, and takes each step from Python.
 """
 
+import io
 import os
 import subprocess
 import sys
@@ -39,9 +42,10 @@ def library(design: np.ndarray, count: int) -> dict[str, Any]:
     return {"method": "calibrate", "seconds": run.seconds, "compile_s": run.compile_seconds, "ess": ess}
 
 
-def peer(design: np.ndarray, count: int, draws: int) -> dict[str, Any]:
+def peer(design: np.ndarray, count: int, draws: int, bar: bool) -> dict[str, Any]:
     numpyro.enable_x64()
-    mcmc = MCMC(NUTS(regression), num_warmup=WARMUP, num_samples=draws, progress_bar=False, jit_model_args=True)
+    sys.stderr = io.StringIO()  # drawing the bar on a terminal would only slow the peer
+    mcmc = MCMC(NUTS(regression), num_warmup=WARMUP, num_samples=draws, progress_bar=bar, jit_model_args=True)
     rng = np.random.default_rng(0)
 
     def one(seed: int) -> np.ndarray:
@@ -49,9 +53,14 @@ def peer(design: np.ndarray, count: int, draws: int) -> dict[str, Any]:
         mcmc.run(jax.random.key(seed), design, response)
         return np.column_stack(list(mcmc.get_samples().values()))
 
-    run = timed(lambda: [one(seed) for seed in range(count)])
-    ess = np.mean([effective_sample_size(each[None]) for each in run.result], axis=0).min()
-    return {"method": "NUTS loop", "seconds": run.seconds, "compile_s": run.compile_seconds, "ess": ess}
+    first, rest = timed(lambda: one(0)), timed(lambda: [one(seed) for seed in range(1, count if bar else count // 10)])
+    scale = (count - 1) / len(rest.result)
+    return {
+        "method": "NUTS loop" + ", with a bar" * bar,
+        "seconds": first.seconds + scale * rest.seconds,
+        "compile_s": first.compile_seconds + scale * rest.compile_seconds,
+        "ess": np.mean([effective_sample_size(each[None]) for each in rest.result], axis=0).min(),
+    }
 
 
 def starts() -> list[dict[str, Any]]:
@@ -72,13 +81,13 @@ def starts() -> list[dict[str, Any]]:
 
 
 def run(quick: bool) -> None:
-    design, count = np.random.default_rng(0).normal(size=(50, 5)), 10 if quick else 200
+    design, count = np.random.default_rng(0).normal(size=(50, 5)), 20 if quick else 200
     ours = isolated(library, design, count)
-    draws = int(100 * ours["ess"] / isolated(peer, design, 10, 100)["ess"])
-    rows = [ours, isolated(peer, design, count, draws)]
-    show(
-        f"{count} regressions of 50 points on 5 predictors",
-        [row | {"ratio": rows[1]["seconds"] / row["seconds"]} for row in rows],
-    )
+    draws = int(100 * ours["ess"] / isolated(peer, design, 20, 100, True)["ess"])
+    rows = [ours, isolated(peer, design, count, draws, False), isolated(peer, design, count, draws, True)]
+    for row in rows:
+        row["ratio"] = (row["seconds"] - row["compile_s"]) / (ours["seconds"] - ours["compile_s"])
+        row["ratio_with_compiling"] = row["seconds"] / ours["seconds"]
+    show(f"{count} regressions of 50 points on 5 predictors", rows)
     if not quick:
         show("The start of neuropyro compare", starts())

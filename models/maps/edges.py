@@ -19,7 +19,7 @@ from .graph import Graph, Links
 if TYPE_CHECKING:
     from .potentials import LowRankPotential
 
-_ROUNDS, _MIRRORS = 8, 6  # so many passes in one update, that they outweigh the cost of keeping a draw
+_ROUNDS, _MIRRORS = 12, 10  # so many passes in one update, that they outweigh the cost of keeping a draw
 
 Pair = tuple[Array, ...]
 """The two components of vectors."""
