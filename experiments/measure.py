@@ -65,9 +65,14 @@ def show(title: str, rows: Any) -> pd.DataFrame:
 
 
 def _with_peak(function: Callable[..., dict[str, Any]], *args: Any) -> dict[str, Any]:
-    row = function(*args)
-    unit = 1 if sys.platform == "darwin" else 1024
-    return row | {"peak_gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9}
+    return function(*args) | {"peak_gb": _peak_bytes() / 1e9}
+
+
+def _peak_bytes() -> int:
+    if sys.platform != "linux":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    status = Path("/proc/self/status").read_text()  # there, `ru_maxrss` starts at the parent's
+    return 1024 * int(status.split("VmHWM:")[1].split()[0])
 
 
 def best_of(function: Callable[[], Any], repeats: int = 7) -> dict[str, float]:

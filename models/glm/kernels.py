@@ -25,10 +25,11 @@ if TYPE_CHECKING:
 
 
 class Memo(NamedTuple):
-    """What a run of MCMC shares: the counts' log factorials, and each neuron's stand-in."""
+    """What a run of MCMC shares: the counts' log factorials, each neuron's stand-in, and the design transposed."""
 
     log_factorials: Array
     surrogates: Surrogate | None
+    columns: Array | None = None
 
 
 def each_neuron(function: Callable[..., Any], counts: Array, *rows: Any) -> Any:
@@ -111,7 +112,7 @@ def diagonal_form(surrogates: Surrogate) -> Quadratic:
     return Quadratic(jnp.sqrt(diagonal)[:, None], jnp.zeros(1), jnp.ones(1))
 
 
-def block(model: PoissonGLM, data: Values, surrogates: Surrogate, beta: Any) -> Block:
+def block(model: PoissonGLM, data: Values, memo: Memo, beta: Any) -> Block:
     """Any scales with the coefficients summed out of the stand-in, and then the coefficients."""
     coefficients = model.coefficients(data)
     mean, basis, prior = coefficients.mean(), coefficients.basis(), coefficients.weights
@@ -120,7 +121,7 @@ def block(model: PoissonGLM, data: Values, surrogates: Surrogate, beta: Any) -> 
         parts, units = coefficients.parts(values), coefficients.units(values)
 
         def one(linear: Linear, surrogate: Surrogate, sd: Array, unit: Array, key: Array) -> tuple[Array, Values]:
-            target, (scale_key, unit_key) = linear.target(surrogate), jax.random.split(key)
+            target, (scale_key, unit_key) = linear.target(surrogate, memo.columns), jax.random.split(key)
             scales = {part: parts[part] for part in prior.scales} if parts else {}
             if scales:
                 scales, law, unit = move_scales(
@@ -136,7 +137,7 @@ def block(model: PoissonGLM, data: Values, surrogates: Surrogate, beta: Any) -> 
                 law = target.surrogate.given(sd)
             return move_units(unit_key, target, law, unit), scales
 
-        rows = surrogates, coefficients.sd(parts), units, jax.random.split(key, len(units))
+        rows = memo.surrogates, coefficients.sd(parts), units, jax.random.split(key, len(units))
         units, scales = _linears(one, model, values, data, (mean, basis, jnp.ones_like(mean)), beta, *rows)
         return coefficients.stored(units, parts | {part: value[0] for part, value in scales.items()})
 

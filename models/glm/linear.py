@@ -66,7 +66,14 @@ class Linear(NamedTuple):
             coefficients, slope, self.likelihood.information(self.design, self.predictor(coefficients), True)
         )
 
-    def target(self, surrogate: Surrogate) -> Target:
-        """For MCMC in c, where the coefficients are mean + root c, with a surrogate of the untempered likelihood."""
-        within = surrogate.within(self.mean, self.root, self.likelihood.beta)
-        return Target(within, lambda rows: self.predictor(self.coefficients(rows)), self.likelihood.log)
+    def target(self, surrogate: Surrogate, columns: Array | None = None) -> Target:
+        """For MCMC in c, where the coefficients are mean + root c, with a surrogate of the untempered likelihood.
+
+        `columns` is a transposed copy of the design, which XLA multiplies by a few rows twice as fast.
+        """
+
+        def predict(rows: Array) -> Array:
+            rows = self.coefficients(rows)
+            return self.predictor(rows) if columns is None else rows[:, :1] + rows[:, 1:] @ columns
+
+        return Target(surrogate.within(self.mean, self.root, self.likelihood.beta), predict, self.likelihood.log)

@@ -142,11 +142,11 @@ class PoissonGLM(RateModel):
     def staged(self, data: Values) -> Self:
         if self._memo is not None:
             return self
-        surrogates = kernels.surrogates(self, data) if self._has_block(data) else None
-        return self._with(_memo=kernels.Memo(log_factorials(data["counts"]), surrogates))
+        for_block = (kernels.surrogates(self, data), data["design"].T) if self._has_block(data) else (None, None)
+        return self._with(_memo=kernels.Memo(log_factorials(data["counts"]), *for_block))
 
     def blocks(self, data: Values, beta: Any) -> list[Block]:
-        return [kernels.block(self, data, self.staged(data)._memo.surrogates, beta)] if self._has_block(data) else []
+        return [kernels.block(self, data, self.staged(data)._memo, beta)] if self._has_block(data) else []
 
     def em_steps(self, program: Program, use_prior: bool) -> Steps | None:
         if isinstance(self.weights, WeightPrior):
