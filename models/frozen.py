@@ -12,6 +12,7 @@ import jax
 from ..inference.runtime import Values
 from ..inference.steps import static
 from .fields import validate_field
+from .ordering import in_fixed_order
 
 
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static, dataclasses.field))
@@ -45,7 +46,8 @@ class Frozen:
             self.validate()
 
         def flatten(model: Frozen) -> tuple[list[Any], tuple[Any, ...]]:
-            return [getattr(model, name) for name in children], tuple(getattr(model, name) for name in constants)
+            leaf_values = [in_fixed_order(getattr(model, name)) for name in children]
+            return leaf_values, tuple(getattr(model, name) for name in constants)
 
         def unflatten(static_values: tuple[Any, ...], leaf_values: Any) -> Frozen:
             model = object.__new__(cls)  # JAX passes placeholders that would fail validation
