@@ -26,6 +26,7 @@ def run(quick: bool) -> None:
         patchy = np.asarray(PairField(LowRankPotential(5, 5.0, "columns"), graph).settle(jax.random.key(0), start, 20))
         settled = np.asarray(PairField(LowRankPotential(5, 5.0), graph).sample(jax.random.key(1)))
     figure, grid = plt.subplots(2, 3, figsize=(13, 7.4), layout="constrained")
+    figure.get_layout_engine().set(rect=(0.02, 0, 0.98, 1))  # the wheels push the first labels off the edge
     rows = []
     for (name, truth), axes in zip({"20 sweeps": patchy, "equilibrium": settled}.items(), grid, strict=True):
         angles, draws = noisy(truth, 2.0, rng), 100 if quick else 1000

@@ -19,7 +19,7 @@ from .graph import Graph, Links
 if TYPE_CHECKING:
     from .potentials import LowRankPotential
 
-_ROUNDS, _MIRRORS = 12, 10  # so many passes in one update, that they outweigh the cost of keeping a draw
+ROUNDS, _MIRRORS = 12, 10  # so many passes in one update, that they outweigh the cost of keeping a draw
 
 Pair = tuple[Array, ...]
 """The two components of vectors."""
@@ -44,7 +44,7 @@ def sweep(key: Array, potential: LowRankPotential, graph: Graph, units: Array, d
         return jax.lax.scan(mirror, (units, states), uniforms(edge_key, (_MIRRORS, len(states), width)))[0]
 
     start = tuple(units), draw_states(state_key, potential, graph, units)
-    return jnp.stack(jax.lax.fori_loop(0, _ROUNDS, one_round, start)[0])
+    return jnp.stack(jax.lax.fori_loop(0, ROUNDS, one_round, start)[0])
 
 
 def draw_states(key: Array, potential: LowRankPotential, graph: Graph, units: Array) -> list[Pair]:

@@ -118,8 +118,8 @@ def _prior_draws(keys: Array, potential: Potential, graph: Graph) -> Array:
         if not graph.has_loops:
             return potential.draw_forest(key, graph)
         # Order melts within a few sweeps, but disorder would freeze into pinwheels that take very long to go.
-        level = to_units(jnp.zeros(graph.n_sites))
-        return _settle(key, potential, graph, level, 10 * math.isqrt(graph.n_sites))
+        level, n_sweeps = to_units(jnp.zeros(graph.n_sites)), 10 * math.isqrt(graph.n_sites)
+        return _settle(key, potential, graph, level, max(n_sweeps // potential.sweeps_per_update, min(n_sweeps, 30)))
 
     return jax.vmap(draw, out_axes=1)(keys)
 

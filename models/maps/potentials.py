@@ -32,6 +32,11 @@ class Potential(MapPrior):
     if TYPE_CHECKING:  # as a field here, it would come first in every subclass
         coupling: Any
 
+    @property
+    def sweeps_per_update(self) -> int:
+        """How many times `update` draws every angle."""
+        return 1
+
     def log_weight(self, first: Array, second: Array, lengths: Any) -> Array:
         """log ψ of unit vectors, on edges of `lengths`."""
         raise NotImplementedError
@@ -86,6 +91,10 @@ class LowRankPotential(Potential):
             return sum((part < uniform * cumulative[-1]).astype(jnp.int32) for part in cumulative[:-1])
 
         return self.coupling * links.present * jnp.asarray(self._centres)[:, stored(choose)]
+
+    @property
+    def sweeps_per_update(self) -> int:
+        return edges.ROUNDS if self.sampler == "edges" else 1
 
     def update(self, key: Array, graph: Graph, units: Array, hidden: Values, data: Array) -> tuple[Array, Values]:
         sweep_key, hop_key, key = jax.random.split(key, 3)
