@@ -17,6 +17,7 @@ from neuropyro import inference, models
 from neuropyro.checks import prepare
 from neuropyro.inference.monte_carlo import needs_sampling
 from neuropyro.inference.priors import draw_prior
+from neuropyro.inference.runtime import widen
 from neuropyro.inference.steps import ProgramSteps
 from neuropyro.models import (
     BayesianLasso,
@@ -191,7 +192,7 @@ def test_every_exported_model_has_cases():
 @pytest.mark.parametrize("case", {type(case.model): case for case in CASES.values()}.values())
 @pytest.mark.slow
 def test_program_runs_under_numpyro(case):
-    model, data = case
+    model, data = widen(case.model), case.data  # a prior made on import may hold float32
     program = bound(case)
     hidden = data | {name: np.full_like(data[name], np.nan, float) for name in program.names("observed")}
     simulated = jax.jit(lambda key: Predictive(model, num_samples=3)(key, **hidden))(jax.random.key(0))
