@@ -167,6 +167,7 @@ def long_unless(is_in_ci, *values, **options):
 
 
 every_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
+some_in_ci = pytest.mark.parametrize("case", [long_unless(n in IN_CI, case, id=n) for n, case in CASES.items()])
 pytestmark = pytest.mark.usefixtures("x64")
 
 
@@ -267,7 +268,7 @@ def drift_under_blocks(program, betas, block_beta=lambda beta: beta):
     return scores
 
 
-@pytest.mark.parametrize("case", [long_unless(name in IN_CI, case, id=name) for name, case in CASES.items()])
+@some_in_ci
 @pytest.mark.slow
 def test_blocks_keep_the_tempered_posterior(case):
     if not inference.plan_sweep(bound(case), inference.NutsOptions()).exact:
@@ -363,7 +364,7 @@ def check_carried_slopes(program):
         assert abs(mean) < 4.5 * np.sqrt(weights**2 @ (change - mean) ** 2) + 1e-9
 
 
-@every_case
+@some_in_ci
 @pytest.mark.slow
 def test_em_climbs_the_programs_own_density(case):
     program = bound(case)

@@ -122,7 +122,7 @@ def test_bad_waveforms_are_refused(waveforms, options, message):
         neuropyro.sort_waveforms(waveforms, **options)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_renewal_sorter_keeps_snippets_in_their_order(tmp_path):
     rng = np.random.default_rng(0)
     data, truth = pouzat_trains(rng, 600)
