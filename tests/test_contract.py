@@ -166,7 +166,6 @@ def long_unless(is_in_ci, *values, **options):
     return pytest.param(*values, marks=[] if is_in_ci else [pytest.mark.long], **options)
 
 
-every_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 some_in_ci = pytest.mark.parametrize("case", [long_unless(n in IN_CI, case, id=n) for n, case in CASES.items()])
 pytestmark = pytest.mark.usefixtures("x64")
 

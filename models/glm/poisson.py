@@ -142,8 +142,10 @@ class PoissonGLM(RateModel):
     def staged(self, data: Values) -> Self:
         if self._memo is not None:
             return self
-        for_block = (kernels.surrogates(self, data), data["design"].T) if self._has_block(data) else (None, None)
-        return self._with(_memo=kernels.Memo(log_factorials(data["counts"]), *for_block))
+        memo = kernels.Memo(log_factorials(data["counts"]), surrogates=None)
+        if self._has_block(data):
+            memo = memo._replace(surrogates=kernels.surrogates(self, data), columns=data["design"].T)
+        return self._with(_memo=memo)
 
     def blocks(self, data: Values, beta: Any) -> list[Block]:
         return [kernels.block(self, data, self.staged(data)._memo, beta)] if self._has_block(data) else []

@@ -119,19 +119,21 @@ def _prior_draws(keys: Array, potential: Potential, graph: Graph) -> Array:
             return potential.draw_forest(key, graph)
         # Order melts within a few sweeps, but disorder would freeze into pinwheels that take very long to go.
         level, n_sweeps = to_units(jnp.zeros(graph.n_sites)), 10 * math.isqrt(graph.n_sites)
-        return _settle(key, potential, graph, level, max(n_sweeps // potential.sweeps_per_update, min(n_sweeps, 30)))
+        # Hops and turns come once an update, however many sweeps it has, so a small map still gets its share.
+        n_updates = max(n_sweeps // potential.sweeps_per_update, min(n_sweeps, 30))
+        return _settle(key, potential, graph, level, n_updates)
 
     return jax.vmap(draw, out_axes=1)(keys)
 
 
 @jax.jit
-def _settle(key: Array, potential: Potential, graph: Graph, units: Array, n_sweeps: Any) -> Array:
+def _settle(key: Array, potential: Potential, graph: Graph, units: Array, n_updates: Any) -> Array:
     key = jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="philox4x32")  # the fastest
 
-    def sweep(index: Array, units: Array) -> Array:
+    def update(index: Array, units: Array) -> Array:
         return potential.update(jax.random.fold_in(key, index), graph, units, {}, jnp.zeros_like(units))[0]
 
-    return jax.lax.fori_loop(0, n_sweeps, sweep, units)
+    return jax.lax.fori_loop(0, n_updates, update, units)
 
 
 def _log_radial_integral(along: Array) -> Array:
