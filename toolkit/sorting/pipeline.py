@@ -7,15 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..inference.runtime import NeuropyroWarning
-from ..models import MixtureSorter, RenewalSorter
+from ..models import MixtureSorter, Model
 from ..models.fields import check_choice, check_count, check_number
 from ..models.sorting.checks import UNIT_SITES, has_unit_axis
 from ..models.sorting.views import hard_labels
-from . import checks, clustering, features
+from . import checks, clustering, features, resorting
 from .conditioning import Channels, condition, thinned, usable_channels
 from .detection import SIGNS, detect, height_of, peak_times, signed
 from .result import Sorting, unit_quality
-from .retiming import retime
 from .snippets import interpolate
 
 _BEFORE, _AFTER = 0.8e-3, 1.6e-3  # seconds of waveform around the peak
@@ -38,11 +37,10 @@ class _Events:
 
 
 class _Models(NamedTuple):
-    """The mixture, and any renewal sorter that follows it."""
+    """The mixture, and any sorter that follows it."""
 
     mixture: MixtureSorter
-    renewal: RenewalSorter | None = None
-    size_from_mixture: bool = False
+    second: resorting.Resorter | None = None
 
 
 def sort(
@@ -54,7 +52,7 @@ def sort(
     threshold: float = 4.5,
     band: tuple[float, float] = (300.0, 6000.0),
     n_features: int | None = None,
-    model: MixtureSorter | RenewalSorter | str | None = None,
+    model: Model | str | None = None,
     seed: int = 0,
     progress: bool = True,
 ) -> Sorting:
@@ -105,7 +103,7 @@ def sort_waveforms(
     n_units: int | None = None,
     sign: str = "auto",
     n_features: int | None = None,
-    model: MixtureSorter | RenewalSorter | str | None = None,
+    model: Model | str | None = None,
     seed: int = 0,
     progress: bool = True,
 ) -> Sorting:
@@ -118,8 +116,8 @@ def sort_waveforms(
     rate = None if rate is None else checks.check_rate(rate)
     models = _checked_models(model, n_units, n_features, sign, seed)
     snippets, times = checks.check_waveforms(waveforms, times)
-    if models.renewal and (times is None or len(np.unique(times)) < len(times)):
-        raise ValueError("The renewal sorter needs times, in seconds, with no two the same.")
+    if models.second:
+        models.second.check_times(times)
     if len(snippets) < max(models.mixture.n_units or 0, 2):
         need = f"n_units is {models.mixture.n_units}" if models.mixture.n_units else "at least 2 are needed"
         raise ValueError(f"waveforms holds {len(snippets)} events, but {need}.")
@@ -143,13 +141,13 @@ def _checked_models(model: Any, n_units: int | None, n_features: int | None, sig
     if n_features is not None:
         check_count("n_features", n_features)
     mixture = MixtureSorter(noise=True)
+    if n_units is not None:
+        check_count("n_units", n_units)
+    if second := resorting.resorter(model, n_units):
+        return _Models(mixture, second)
     if model is None or isinstance(model, str):
-        check_choice("model", model or "mixture", ("mixture", "renewal"))
-        if model == "renewal":
-            return _Models(mixture, RenewalSorter(1 if n_units is None else n_units), n_units is None)
+        check_choice("model", model or "mixture", ("mixture", *resorting.NAMES))
         model = mixture
-    if isinstance(model, RenewalSorter):
-        return _Models(mixture, model if n_units is None else dataclasses.replace(model, n_units=n_units))
     if not isinstance(model, MixtureSorter):
         raise TypeError(f"model must be a MixtureSorter, a RenewalSorter or a name, but is a {type(model).__name__}.")
     if any(has_unit_axis(model, name) for name in UNIT_SITES[1:]):
@@ -210,9 +208,9 @@ def _sorted(events: _Events, models: _Models, n_features: int | None, seed: int,
         message = f"No unit was found among {n_events} events. For small spikes, try a lower threshold."
         warnings.warn(message, NeuropyroWarning, stacklevel=3)
     labels = hard_labels(found.probabilities, n_units)
-    if models.renewal and n_units and events.times is not None:
-        renewal = dataclasses.replace(models.renewal, n_units=n_units) if models.size_from_mixture else models.renewal
-        found, n_units = retime(events.times, values, labels, size_of, renewal, seed, progress), renewal.n_units
+    if models.second and n_units:
+        found = models.second(events.times, values, labels, size_of, seed, progress)
+        n_units = found.probabilities.shape[1] - 1
         labels = hard_labels(found.probabilities, n_units)
     templates = np.array([template(labels == unit) for unit in range(n_units)]).reshape(-1, *waveforms.shape[1:])
     around = waveforms[:, events.peak]
