@@ -1,6 +1,7 @@
 """From spike times to counts."""
 
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 
 from .inference.runtime import NeuropyroWarning, require_memory
 from .models.fields import check_number, first_position, real_array
+from .spike_times import is_group, plain_times, unobserved
 
 
 def bin_spikes(times: Any, *, dt: float, start: float, stop: float) -> np.ndarray:
@@ -19,6 +21,8 @@ def bin_spikes(times: Any, *, dt: float, start: float, stop: float) -> np.ndarra
     Args:
         times: Seconds. One array gives counts (T), and a list of M arrays gives (T, M). A table from `io.read_spikes`
             gives (T, units), or (T, trials, units) if it has trials, each in the sorted order of their labels.
+            A pynapple `Ts` or `Tsd` is one array. A `TsGroup` or a SpikeInterface sorting is a list, in the order of
+            its units. A dict with a `TsGroup` of trials for each unit, from `compute_perievent`, is like a table.
         dt, start, stop: In seconds.
 
     >>> bin_spikes([0.05, 0.3, 0.31], dt=0.1, start=0.0, stop=0.4)
@@ -28,7 +32,7 @@ def bin_spikes(times: Any, *, dt: float, start: float, stop: float) -> np.ndarra
     n_bins, on_edge = _bins(np.array(check_number("stop", stop, start)), dt, start)
     if n_bins < 1:
         raise ValueError(f"dt is {dt:g} s, which is longer than the {stop - start:g} s from start to stop.")
-    trains, shape, doubts = _trains(times)
+    trains, shape, doubts = _trains(plain_times(times))
     require_memory(8.0 * n_bins * len(trains), f"{n_bins:,.0f} bins", "Is dt in seconds?")
     counts, found = np.zeros((int(n_bins), len(trains)), int), np.zeros(4, int)
     for column, train in enumerate(trains):
@@ -47,6 +51,8 @@ def bin_spikes(times: Any, *, dt: float, start: float, stop: float) -> np.ndarra
             f"{early + late} of {len(spikes)} spikes are left out: {early} before {start:g} s, "
             f"and {late} from {end:g} s on.{hint}"
         )
+    if gaps := unobserved(times, start, end):
+        doubts.append(f"{gaps:g} s lie between the epochs of the time support, and are counted as having no spike.")
     if unordered:
         doubts.append(
             f"The times are unsorted, and run backwards in {unordered} places. Was a clock reset, or are trials mixed?"
@@ -86,6 +92,12 @@ def _trains(times: Any) -> tuple[list[np.ndarray], tuple[int, ...], list[str]]:
             shape,
             ["The trials skip some numbers. A trial with no spike has no row, and so gets no column."] * bool(skips),
         )
+    if isinstance(times, Mapping) and times and all(map(is_group, times.values())):
+        by_unit = [plain_times(times[unit]) for unit in sorted(times)]
+        if len({len(trials) for trials in by_unit}) > 1:
+            raise ValueError("times must have the same number of trials for each unit.")
+        trains = [_checked(train) for trial in zip(*by_unit, strict=True) for train in trial]
+        return trains, (len(by_unit[0]), len(by_unit)), []
     if isinstance(times, list | tuple) and any(np.ndim(train) for train in times):
         return [_checked(train) for train in times], (len(times),), []
     return [_checked(times)], (), []

@@ -1,7 +1,10 @@
 """A sorting or a comparison as a folder of files."""
 
+import dataclasses
+import datetime
 import os
 import tempfile
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -10,14 +13,60 @@ import pandas as pd
 
 from .comparing import Comparison
 from .containers import from_groups, to_groups
+from .extras import require
 from .files import require_free, staged
+from .inference.runtime import NeuropyroWarning
+from .interop import phy, to_nwb
+from .models.fields import check_number
 from .plotting import plot
 from .reporting import report
 from .sorting import Sorting
 from .storage import save
+from .traces import Trace
 
 SORTING_FILES = ("spikes.csv", "units.csv", "posterior.nc", "sorting.png")
 COMPARISON_FILES = ("comparison.csv", "comparison.nc", "report.html")
+_PHY, _NWB = "phy", "units.nwb"
+
+
+@dataclasses.dataclass(frozen=True)
+class Exports:
+    """What is written for other tools beside a sorting of `trace`."""
+
+    trace: Trace | None = None
+    phy: bool = False
+    nwb: bool = False
+    volts: float | None = None
+    session_start: datetime.datetime | None = None
+    progress: bool = False
+
+    def names(self, folder: Path) -> list[str]:
+        """The files in `folder` that they replace."""
+        inside = phy.files_in(folder / _PHY, self.trace) if self.phy else []
+        return [*[_NWB] * self.nwb, *(f"{_PHY}/{name}" for name in inside)]
+
+    def check(self, folder: Path, force: bool) -> None:
+        """Fail before the sorting, and not after it."""
+        if self.nwb:
+            require("pynwb", "Writing NWB")
+        if self.volts is not None:
+            check_number("volts", self.volts, 0)
+        if self.phy:
+            check_output(folder / _PHY, (), force)
+        check_output(folder, self.names(folder), force)
+
+    def write(self, sorting: Sorting, folder: Path) -> list[str]:
+        """Write them to an empty folder, and return their names."""
+        if self.nwb:
+            session: dict[str, Any] = {}
+            if start := self.session_start:
+                session["session_start_time"] = start if start.tzinfo else start.astimezone()
+            to_nwb(sorting, folder / _NWB, volts=self.volts, **session)
+        if self.phy and (sorting.labels >= 0).sum() < phy.LEAST_SPIKES:
+            warnings.warn("There is no unit to curate, so nothing is written for Phy.", NeuropyroWarning, stacklevel=2)
+        elif self.phy:
+            phy.to_phy(sorting, folder / _PHY, self.trace, progress=self.progress)
+        return [name for name in (_PHY, _NWB) if (folder / name).exists()]
 
 
 def check_output(folder: Path, names: Sequence[str], force: bool) -> None:
@@ -30,12 +79,14 @@ def check_output(folder: Path, names: Sequence[str], force: bool) -> None:
     tempfile.TemporaryFile(dir=nearest).close()
 
 
-def write_sorting(sorting: Sorting, folder: Path, force: bool) -> list[str]:
-    """Write `SORTING_FILES`, and return those written. With no unit there is no posterior."""
+def write_sorting(sorting: Sorting, folder: Path, force: bool, exports: Exports | None = None) -> list[str]:
+    """Write `SORTING_FILES` and any exports, all or none, and name them. With no unit there is no posterior."""
     import matplotlib.pyplot as plt
 
-    check_output(folder, SORTING_FILES, force)
-    with staged(folder, SORTING_FILES) as scratch:
+    exports = exports or Exports()
+    names = [*SORTING_FILES, *exports.names(folder)]
+    check_output(folder, names, force)
+    with staged(folder, names) as scratch:
         sorting.spikes().round({"time": 7, "probability": 6}).to_csv(scratch / "spikes.csv", index=False)
         sorting.quality.round(4).to_csv(scratch / "units.csv")
         if sorting.posterior is not None:
@@ -43,7 +94,12 @@ def write_sorting(sorting: Sorting, folder: Path, force: bool) -> list[str]:
         figure = plot(sorting)
         figure.savefig(scratch / "sorting.png", dpi=110)
         plt.close(figure)
-    return [name for name in SORTING_FILES if (folder / name).exists()]
+        exported = exports.write(sorting, scratch)
+    for name, marker in {_PHY: f"{_PHY}/params.py", _NWB: _NWB}.items():
+        if name not in exported and (folder / marker).exists():
+            message = f"{folder / name} is from an earlier sorting. It was left as it is."
+            warnings.warn(message, NeuropyroWarning, stacklevel=2)
+    return [name for name in SORTING_FILES if (folder / name).exists()] + exported
 
 
 def write_comparison(comparison: Comparison, title: str, folder: Path, force: bool) -> list[str]:

@@ -10,6 +10,7 @@ from .inference.runtime import NeuropyroWarning
 from .models import GammaPoissonChain
 from .models.fields import check_count, check_number, real_array
 from .smoothing import Smoothed, smooth
+from .spike_times import plain_times, unobserved
 from .verbs import fit
 
 _BINS = 300
@@ -33,15 +34,19 @@ def smooth_rate(
     as Poisson with one rate. The result has `times`, `mean` and `interval()`, and `plot` draws it.
 
     Args:
-        times: Seconds from each trial's start: a list with an array for each trial, or one array.
+        times: Seconds from each trial's start: a list with an array for each trial, or one array. A pynapple `Ts` or
+            `Tsd` is one array, and a `TsGroup`, as from `compute_perievent`, is a list of trials.
         trials: With one array, the trial of each spike, by any label. By default there is one trial.
         n_trials: The number of trials, if some have no spike and so no label.
         start, stop: The window. By default from 0, or the first spike if earlier, to the last spike.
         dt: The width of a bin. By default the window is cut into 300. A last bin may be narrower.
         progress: Whether to show a progress bar.
     """
-    spikes, n_trials = _pooled(times, trials, n_trials)
+    spikes, n_trials = _pooled(plain_times(times), trials, n_trials)
     edges = _edges(spikes, start, stop, dt)
+    if gaps := unobserved(times, edges[0], edges[-1]):
+        message = f"{gaps:g} s lie between the epochs of the time support, and are counted as having no spike."
+        warnings.warn(message, NeuropyroWarning, stacklevel=2)
     # The slack puts a time that equals an edge, but for rounding, in the later bin.
     slack = 1e-9 * (edges[1] - edges[0])
     bins = np.searchsorted(edges, spikes + slack, side="right") - 1

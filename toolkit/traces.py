@@ -198,6 +198,11 @@ class Stored:
         name = None if self._owner is None else self._owner.filename
         return os.fspath(name) if name and os.path.isfile(name) else None
 
+    @property
+    def first_byte(self) -> int:
+        """Where in `file` the first sample lies."""
+        return int(self._owner.offset + self.array.ctypes.data - self._owner.ctypes.data)
+
     def rows(self, start: int, stop: int, channels: np.ndarray) -> np.ndarray:
         """A copy. Mapped pages are handed back, or a pass through the file would count it all as resident."""
         block = self.array[start:stop]
@@ -209,12 +214,23 @@ class Stored:
     def __reduce__(self) -> tuple[Any, ...]:
         if self.file is None:
             return Stored, (self.array,)
-        offset = self._owner.offset + self.array.ctypes.data - self._owner.ctypes.data
-        return _mapped_again, (self.file, self.shape, self.dtype, offset, self.array.strides)
+        return _mapped_again, (self.file, self.shape, self.dtype, self.first_byte, self.array.strides)
 
 
 def _mapped_again(file: str, shape: tuple[int, int], dtype: np.dtype, offset: int, strides: tuple[int, int]) -> Stored:
     return Stored(np.ndarray(shape, dtype, np.memmap(file, np.uint8, "r"), offset, strides))
+
+
+class SideBySide:
+    """Sources of one channel each, and of one length."""
+
+    def __init__(self, parts: Sequence[Source]) -> None:
+        self.parts, self.shape = parts, (parts[0].shape[0], len(parts))
+        self.dtype = np.result_type(*(part.dtype for part in parts))
+
+    def rows(self, start: int, stop: int, channels: np.ndarray) -> np.ndarray:
+        """Only the sources of these channels are touched."""
+        return np.hstack([self.parts[channel].rows(start, stop, np.zeros(1, int)) for channel in channels])
 
 
 class _Columns:

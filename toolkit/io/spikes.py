@@ -1,8 +1,8 @@
-"""Spike times from text tables, `.npy` files and MATLAB files."""
+"""Spike times from text tables, `.npy` and MATLAB files, and the output of sorters."""
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +10,9 @@ import numpy as np
 import pandas as pd
 
 from ..models.fields import check_choice, check_number
+from . import neurosuite, nwb, phy
 from .matlab import read_variables
+from .sorted_units import SortedUnits, load_npy
 from .tables import heading, numbers, read_table
 
 _ROLES = ("unit", "time", "trial")
@@ -24,31 +26,40 @@ def read_spikes(
     rate: float | None = None,
     columns: Mapping[str, str | int] | None = None,
     decimal: str | None = None,
+    groups: str | Sequence[str] | None = None,
 ) -> pd.DataFrame:
     """A table with a row for each spike, in the file's order: `unit`, `time` in seconds and, if present, `trial`.
 
     Text may be parted by commas, semicolons, tabs or spaces, beneath a title and among comments. Columns are found by
     names such as "Spike time (ms)" and "cluster_id". With no unit column, every spike is of unit 0.
 
+    A sorter's units keep their ids, and `attrs["groups"]` maps each to its curated group, such as "good" or "noise".
+
     Args:
-        path: A text, `.npy` or `.mat` file.
+        path: A text, `.npy`, `.mat` or NWB file; a Phy or Kilosort folder, whose `params.py` is never run; or either
+            file of a Neurosuite `.res` and `.clu` pair, or a folder of pairs.
         rate: The file's steps of time in a second: its sampling rate, or 1000 for milliseconds. It is needed where
             every time is a whole number and no header gives the unit.
         columns: Which column is the "time", and any "unit" and "trial", by name or by position from 0. For a `.mat`
-            file they are the names of variables.
+            file they are the names of variables, and for NWB the "unit" may name a column of ids.
         decimal: "." or ",", where the file leaves that open.
+        groups: Keep only a sorter's units of these groups, such as "good" or ["good", "mua"]. By default all are kept.
     """
     path, columns = Path(path), dict(columns or {})
     rate = None if rate is None else check_number("rate", rate, 0)
     check_choice("decimal", decimal, (None, ".", ","))
     for role in columns:
         check_choice("Each key of columns", role, _ROLES)
-    if not path.is_file():
-        raise FileNotFoundError(f"{path} is not a file.")
+    if not path.exists():
+        raise FileNotFoundError(f"{path} is not a file or a folder.")
+    if units := _from_sorter(path, rate, columns):
+        return units.table(groups, path)
+    if groups is not None:
+        raise ValueError(f"groups is for the output of a sorter, but {path} is a plain file of spikes.")
     with path.open("rb") as file:
         magic = file.read(6)
     if magic == b"\x93NUMPY" or path.suffix.lower() == ".npy":
-        found, name = _from_array(_load_array(path), columns, path)
+        found, name = _from_array(load_npy(path), columns, path)
     elif magic == b"MATLAB" or path.suffix.lower() == ".mat":
         found, name = _from_matlab(read_variables(path), columns, path)
     else:
@@ -58,6 +69,24 @@ def read_spikes(
         raise ValueError(f"{path}: the time of spike {np.argmin(np.isfinite(times))} is not finite.")
     table = {"unit": _labels(found.get("unit", np.zeros(len(times)))), "time": times / _steps(times, name, rate, path)}
     return pd.DataFrame(table | ({"trial": _labels(found["trial"])} if "trial" in found else {}))
+
+
+def _from_sorter(path: Path, rate: float | None, columns: Columns) -> SortedUnits | None:
+    """None if the path is not a sorter's output."""
+    if nwb.is_nwb(path):
+        return nwb.read_units(path, rate, columns)
+    folder, pairs = phy.folder_of(path), neurosuite.pairs_of(path)
+    if (folder or pairs) and columns:
+        raise ValueError(f"{path} is the output of a sorter, which has no columns to choose. Leave columns out.")
+    if folder:
+        return phy.read_units(folder, rate)
+    if pairs:
+        return neurosuite.read_units(pairs, rate)
+    if path.is_dir():
+        inside = sorted(str(file.parent) for depth in (1, 2) for file in path.glob("*/" * depth + "spike_times.npy"))
+        hint = f" Did you mean {' or '.join(inside)}?" if inside else ""
+        raise FileNotFoundError(f"{path} is a folder with no spike_times.npy and no .res and .clu files.{hint}")
+    return None
 
 
 def _steps(times: np.ndarray, name: str, rate: float | None, path: Path) -> float:
@@ -132,15 +161,6 @@ def _from_text(path: Path, columns: Columns, decimal: str | None) -> tuple[Colum
         if "" in cells:
             raise ValueError(f"{path}, line {lines[cells.index('')]}: the {role} is missing.")
     return found | {"time": times}, names[places["time"]] if names else ""
-
-
-def _load_array(path: Path) -> np.ndarray:
-    try:
-        return np.load(path, allow_pickle=False)
-    except (ValueError, EOFError) as error:
-        raise ValueError(
-            f"{path} is not a whole .npy file of numbers. One of Python objects is never opened: {error}"
-        ) from None
 
 
 def _from_array(array: np.ndarray, columns: Columns, path: Path) -> tuple[Columns, str]:

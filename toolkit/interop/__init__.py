@@ -1,0 +1,7 @@
+"""A `Sorting` in the forms of other tools. Its methods of the same names call these."""
+
+from .nwb import to_nwb
+from .objects import to_pynapple, to_spikeinterface
+from .phy import to_phy
+
+__all__ = ["to_nwb", "to_phy", "to_pynapple", "to_spikeinterface"]

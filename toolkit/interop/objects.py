@@ -1,0 +1,34 @@
+"""A sorting as an object of SpikeInterface or pynapple."""
+
+from typing import Any
+
+import numpy as np
+
+from ..extras import require
+from .units import Units
+
+
+def to_spikeinterface(sorting: Any) -> Any:
+    """A `NumpySorting` of the units, with times at the nearest sample and the quality table as properties."""
+    core, units = require("spikeinterface.core", "to_spikeinterface"), Units.of(sorting, "SpikeInterface")
+    converted = core.NumpySorting.from_samples_and_labels(
+        [units.samples("SpikeInterface")], [units.labels], sorting.rate, unit_ids=np.arange(sorting.n_units)
+    )
+    for name, column in sorting.quality.items():
+        converted.set_property(name, np.array(column.tolist()))
+    return converted
+
+
+def to_pynapple(sorting: Any) -> Any:
+    """A `TsGroup` with a `Tsd` for each unit, whose values are its spikes' probabilities.
+
+    Times are on the recording's own clock, and the time support leaves out masked stretches.
+    """
+    nap, units = require("pynapple", "to_pynapple"), Units.of(sorting, "pynapple")
+    if not len(units.times):
+        raise ValueError("The sorting has no unit with a spike, so there is nothing to give pynapple.")
+    times, observed = units.times + units.start_time, units.observed
+    support = nap.IntervalSet([[times[0], times[-1] + 1e-6]] if observed is None else observed + units.start_time)
+    pairs = zip(units.by_unit(times), units.by_unit(units.probability), strict=True)
+    trains = {unit: nap.Tsd(t, probability, time_support=support) for unit, (t, probability) in enumerate(pairs)}
+    return nap.TsGroup(trains, time_support=support, metadata=units.metrics.drop(columns="rate", errors="ignore"))

@@ -1,0 +1,88 @@
+"""What every export needs of a `Sorting`."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+@dataclasses.dataclass(frozen=True)
+class Units:
+    """The N spikes that belong to one of K units, in order of time, on C channels.
+
+    Attributes:
+        events: (N) the row of each in the sorting.
+        times: (N) seconds from the first sample.
+        probability: (N) that the spike is its unit's.
+        metrics: The quality table, with `group` renamed `channel_group`, since in Phy a group is a curator's verdict.
+    """
+
+    sorting: Any
+    events: np.ndarray
+    times: np.ndarray
+    labels: np.ndarray
+    probability: np.ndarray
+    metrics: pd.DataFrame
+
+    @classmethod
+    def of(cls, sorting: Any, target: str) -> "Units":
+        """Refuse a sorting with no times."""
+        if sorting.times is None:
+            raise ValueError(f"{target} needs spike times, but this sorting has none. Pass times= to sort_waveforms.")
+        events = np.flatnonzero(sorting.labels >= 0)
+        events = events[np.argsort(sorting.times[events], kind="stable")]
+        probability = sorting.spikes()["probability"].to_numpy(float)[events]
+        metrics = sorting.quality.rename(columns={"group": "channel_group"})
+        return cls(sorting, events, sorting.times[events].astype(float), sorting.labels[events], probability, metrics)
+
+    def known(self, field: str) -> Any:
+        """A field of the sorting, or None."""
+        return getattr(self.sorting, field, None)
+
+    def samples(self, target: str) -> np.ndarray:
+        """(N) the nearest sample numbers, in 64 bits."""
+        if self.sorting.rate is None:
+            raise ValueError(f"{target} counts in samples, but this sorting has no rate. Pass rate= to sort_waveforms.")
+        if len(self.times) and self.times[0] * self.sorting.rate < -0.5:
+            raise ValueError(f"{target} counts samples from 0, but the first spike is at {self.times[0]:g} s.")
+        return np.rint(self.times * self.sorting.rate).astype(np.int64)
+
+    def by_unit(self, values: np.ndarray) -> list[np.ndarray]:
+        """Values (N), as an array for each unit."""
+        ends = np.cumsum(np.bincount(self.labels, minlength=self.sorting.n_units))
+        return np.split(values[np.argsort(self.labels, kind="stable")], ends)[:-1]
+
+    @property
+    def start_time(self) -> float:
+        """Of the first sample, on the recording's own clock."""
+        return self.known("start_time") or 0.0
+
+    @property
+    def observed(self) -> np.ndarray | None:
+        """(intervals, 2), the seconds from the first sample that were sorted and not masked. None if not known."""
+        if self.known("band") is None or self.known("duration") is None:
+            return None
+        masked = np.reshape([] if self.known("masked") is None else self.known("masked"), (-1, 2))
+        masked = masked[np.argsort(masked[:, 0])]
+        starts = np.maximum.accumulate(np.append(0.0, masked[:, 1]))
+        intervals = np.column_stack([starts, np.append(masked[:, 0], self.sorting.duration)])
+        return intervals[intervals[:, 1] > intervals[:, 0]]
+
+    @property
+    def shanks(self) -> np.ndarray:
+        """(C) each channel's group, numbered from 0."""
+        groups = self.known("groups")
+        return np.zeros(self.sorting.templates.shape[2], int) if groups is None else pd.factorize(np.asarray(groups))[0]
+
+    @property
+    def best_channels(self) -> np.ndarray:
+        """(K) where each unit's template is largest."""
+        return np.ptp(self.sorting.templates, axis=1).argmax(axis=1)
+
+    @property
+    def peak_index(self) -> int:
+        """The sample of a template that lies at its spike's time."""
+        if (index := self.known("peak_index")) is not None:
+            return int(index)
+        return int(np.abs(self.sorting.templates).max(axis=2).sum(axis=0).argmax())
