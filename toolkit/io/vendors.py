@@ -76,6 +76,8 @@ def open_vendor(path: Path, format: str, stream: str | None, segment: int | None
         chosen = _chosen_stream(path, streams, stream)
         options = {"electrical_series_path" if format == "nwb" else "stream_name": chosen}
     recording = _guarded(path, format, reader, target, **options)
+    if format == "neuroscope":  # whose groups come only in the channels' names, as "ch5grp1"
+        recording.set_channel_groups([name.partition("grp")[2] for name in recording.get_property("channel_name")])
     count = recording.get_num_segments()
     if segment is not None:
         check_count("segment", segment, 0)
