@@ -26,7 +26,17 @@ class Sorting:
         dropped_channels: Why each unused channel was dropped, by its original number.
         sign: The sign of the peak that marks a spike.
         rate: Samples a second, if known.
-        posterior: The model's draws, in ArviZ's container. None if there were too few events for a unit.
+        posterior: The model's draws, in ArviZ's container. None if there is no unit, or several channel groups.
+        posteriors: With several channel groups, the draws of each that has a unit, by its label.
+        scales: (N), each spike's fitted multiple of its template, and NaN if none was fitted.
+        masked: (M, 2), the start and end in seconds of each stretch that was left out.
+        masked_reasons: (M), why.
+        duration: Of the recording, in seconds.
+        start_time: Of its first sample, from which `times` count, in seconds on its own clock.
+        band: The pass band in hertz.
+        peak_index: The sample of a template that lies at the spike's time.
+        groups: (channels), the label of each one's group, if known.
+        positions: (channels, 2) in micrometres, if known.
     """
 
     times: np.ndarray | None
@@ -41,6 +51,16 @@ class Sorting:
     sign: str
     rate: float | None
     posterior: Any
+    posteriors: dict[Any, Any] | None = None
+    scales: np.ndarray | None = None
+    masked: np.ndarray | None = None
+    masked_reasons: list[str] | None = None
+    duration: float | None = None
+    start_time: float = 0.0
+    band: tuple[float, float] | None = None
+    peak_index: int | None = None
+    groups: np.ndarray | None = None
+    positions: np.ndarray | None = None
 
     @property
     def n_units(self) -> int:
