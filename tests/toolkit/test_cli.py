@@ -6,8 +6,13 @@ import pandas as pd
 import pytest
 from typer.testing import CliRunner
 
+import neuropyro
 from neuropyro.cli import app
 from neuropyro.containers import arviz
+from neuropyro.io.layouts import laid_out
+from neuropyro.traces import as_trace
+
+RAW = ("--rate", 20000, "--dtype", "float32", "--channels", 2)
 
 
 def run(*arguments):
@@ -58,21 +63,64 @@ def test_results_are_replaced_only_with_force(noise, tmp_path):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        (("--dtype", "float32"), "--rate"),
+        (("--dtype", "float32", "--channels", 2), "--rate"),
         (("--rate", 20000), "dtype is needed"),
         (("--rate", 20000, "--dtype", "float32", "--channels", 3), "does not fit 3 channels"),
+        ((*RAW, "--groups", 3), "does not divide the 2 channels"),
+        ((*RAW, "--groups", "0/1-2"), "names channel 2"),
+        ((*RAW, "--groups", "0-1/1"), "twice"),
+        ((*RAW, "--groups", "0;1"), "must be a size"),
+        ((*RAW, "--stream", "ap"), "is read as raw samples"),
+        ((*RAW, "--session-start", "yesterday"), "--session-start"),
+        ((*RAW, "--nwb"), "neuropyro[nwb]"),
     ],
 )
-def test_bad_input_is_one_clear_line_and_writes_nothing(noise, tmp_path, options, message):
+def test_bad_input_is_one_clear_line_and_writes_nothing(noise, tmp_path, options, message, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pynwb", None)
     result = run("sort", noise, "--out", tmp_path / "out", *options)
     assert result.exit_code != 0
     assert message in result.stderr
     assert not (tmp_path / "out").exists()
 
 
+def test_groups_and_positions_are_by_the_channels_of_the_file(tmp_path):
+    (tmp_path / "probe.csv").write_text("y,x,note\n" + "".join(f"{10 * row},{row},fine\n" for row in range(6)))
+    trace = laid_out(as_trace(np.zeros((9, 6))), "4-5/0,2", tmp_path / "probe.csv")
+    assert (trace.channels.tolist(), trace.groups.tolist()) == ([0, 2, 4, 5], [1, 1, 0, 0])
+    assert trace.positions.tolist() == [[0, 0], [2, 20], [4, 40], [5, 50]]
+    assert laid_out(trace, "2", None).groups.tolist() == [0, 0, 1, 1]
+
+
+@pytest.mark.filterwarnings("default:No unit was found")
+def test_an_interruption_while_writing_leaves_no_folder(noise, tmp_path, monkeypatch):
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("neuropyro.export.plot", interrupt)
+    assert run("sort", noise, *RAW, "--out", tmp_path / "out").exit_code == 130
+    assert list(tmp_path.iterdir()) == [noise]
+
+
+def test_help_and_version_do_not_wait_for_jax():
+    script = (
+        "import sys; from neuropyro.cli import app\n"
+        "for words in ['--help'], ['--version'], ['sort', '--help']: app(words, standalone_mode=False)\n"
+        "assert not {'jax', 'numpy'} & set(sys.modules)"
+    )
+    shown = subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, text=True).stdout
+    assert f"neuropyro {neuropyro.__version__}" in shown
+    assert "--threshold" in shown
+
+
+def test_the_root_package_has_every_public_name():
+    assert {"sort", "Fit", "io", "distributions"} < set(neuropyro.__all__) < set(dir(neuropyro))
+    assert all(getattr(neuropyro, name) is getattr(neuropyro.api, name) for name in neuropyro.__all__)
+    assert not hasattr(neuropyro, "missing")
+
+
 def test_importing_changes_no_global_setting():
     script = (
-        "import os, jax; before = dict(jax.config.values), dict(os.environ); import neuropyro;"
+        "import os, jax; before = dict(jax.config.values), dict(os.environ); from neuropyro import *;"
         "assert before == ({name: jax.config.values[name] for name in before[0]}, dict(os.environ))"
     )
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0

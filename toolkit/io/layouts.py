@@ -19,7 +19,7 @@ def laid_out(trace: Trace, groups: str | None, positions: Path | None) -> Trace:
     """
     n_channels = trace.shape[1]
     if positions is not None:
-        points = np.atleast_2d(read_array(positions))
+        points = np.atleast_2d(_points(positions))
         if points.shape != (n_channels, 2) or not np.isfinite(points).all():
             raise ValueError(
                 f"{positions} must hold an x and a y for each of {n_channels} channels, with no empty cell. "
@@ -30,6 +30,13 @@ def laid_out(trace: Trace, groups: str | None, positions: Path | None) -> Trace:
         return trace
     labels = _labels(groups, n_channels)
     return dataclasses.replace(trace, groups=labels).select(labels >= 0)
+
+
+def _points(file: Path) -> np.ndarray:
+    try:
+        return read_array(file, columns=["x", "y"])
+    except ValueError:  # its columns have other names or none
+        return read_array(file)
 
 
 def _labels(groups: str, n_channels: int) -> np.ndarray:

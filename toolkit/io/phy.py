@@ -109,4 +109,4 @@ def _cells(line: str) -> list[str]:
         return []
     separator = next((mark for mark in "\t;,|" if mark in line), " ")
     cells = next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True), [])
-    return [cell.strip().lower() for cell in cells]
+    return [re.sub(r"^cluster ?id$", "cluster_id", cell.strip().lower()) for cell in cells]
