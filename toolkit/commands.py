@@ -3,9 +3,11 @@
 import contextlib
 import dataclasses
 import itertools
+import multiprocessing
 import sys
 import warnings
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +25,8 @@ from .io.layouts import laid_out
 from .models import Horseshoe, SparseRegression, SpikeAndSlab
 from .studies import read_study
 from .traces import Extractor, Trace, as_trace
+
+_WHILE_WORKING = contextlib.ExitStack()
 
 
 @contextlib.contextmanager
@@ -48,6 +52,7 @@ def sort(
     layout: dict[str, Any],
     options: dict[str, Any],
     extra: dict[str, Any],
+    jobs: int,
     out: Path,
     force: bool,
 ) -> None:
@@ -60,9 +65,17 @@ def sort(
     if exports.volts is None and _in_microvolts(trace):
         exports = dataclasses.replace(exports, volts=1e-6)
     exports.check(out, force)
-    result = sorting.sort(trace, rate=trace.rate, **options)
+    with contextlib.ExitStack() as stack:
+        if jobs > 1:
+            pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), _start_worker)
+            options["executor"] = stack.enter_context(pool)
+        result = sorting.sort(trace, rate=trace.rate, **options)
     typer.echo(f"{result}\nDetected on the {'larger' if result.sign == 'both' else result.sign} peak.")
     typer.echo(f"Wrote {', '.join(write_sorting(result, out, force, exports))} to {out}")
+
+
+def _start_worker() -> None:
+    _WHILE_WORKING.enter_context(cached_compilation())
 
 
 def _in_microvolts(trace: Trace) -> bool:

@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 import pandas as pd
 
@@ -24,9 +25,10 @@ from .sorting import Sorting
 from .storage import save
 from .traces import Trace
 
-SORTING_FILES = ("spikes.csv", "units.csv", "posterior.nc", "sorting.png")
+SORTING_FILES = ("spikes.csv", "units.csv", "masked.csv", "posterior.nc", "sorting.png")
 COMPARISON_FILES = ("comparison.csv", "comparison.nc", "report.html")
 _PHY, _NWB = "phy", "units.nwb"
+_OF_GROUPS = "posterior-group-*.nc"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,7 +55,7 @@ class Exports:
             check_number("volts", self.volts, 0)
         if self.phy:
             check_output(folder / _PHY, (), force)
-        check_output(folder, self.names(folder), force)
+        check_output(folder, [*self.names(folder), *(file.name for file in folder.glob(_OF_GROUPS))], force)
 
     def write(self, sorting: Sorting, folder: Path) -> list[str]:
         """Write them to an empty folder, and return their names."""
@@ -84,13 +86,18 @@ def write_sorting(sorting: Sorting, folder: Path, force: bool, exports: Exports 
     import matplotlib.pyplot as plt
 
     exports = exports or Exports()
-    names = [*SORTING_FILES, *exports.names(folder)]
+    posteriors = _posteriors(sorting)
+    earlier = (file.name for file in folder.glob(_OF_GROUPS))
+    names = [*dict.fromkeys([*SORTING_FILES, *posteriors, *earlier]), *exports.names(folder)]
     check_output(folder, names, force)
     with staged(folder, names) as scratch:
         sorting.spikes().round({"time": 7, "probability": 6}).to_csv(scratch / "spikes.csv", index=False)
         sorting.quality.round(4).to_csv(scratch / "units.csv")
-        if sorting.posterior is not None:
-            save(sorting.posterior, scratch / "posterior.nc")
+        if sorting.masked is not None and len(sorting.masked):
+            masked = pd.DataFrame(sorting.masked, columns=["start", "stop"]).assign(reason=sorting.masked_reasons)
+            masked.round(7).to_csv(scratch / "masked.csv", index=False)
+        for name, posterior in posteriors.items():
+            save(posterior, scratch / name)
         figure = plot(sorting)
         figure.savefig(scratch / "sorting.png", dpi=110)
         plt.close(figure)
@@ -99,7 +106,15 @@ def write_sorting(sorting: Sorting, folder: Path, force: bool, exports: Exports 
         if name not in exported and (folder / marker).exists():
             message = f"{folder / name} is from an earlier sorting. It was left as it is."
             warnings.warn(message, NeuropyroWarning, stacklevel=2)
-    return [name for name in SORTING_FILES if (folder / name).exists()] + exported
+    return [name for name in dict.fromkeys([*SORTING_FILES, *posteriors]) if (folder / name).exists()] + exported
+
+
+def _posteriors(sorting: Sorting) -> dict[str, Any]:
+    """By file name: one, or one for each channel group that has units."""
+    if sorting.posterior is not None:
+        return {"posterior.nc": sorting.posterior}
+    found = {label: posterior for label, posterior in (sorting.posteriors or {}).items() if posterior is not None}
+    return {f"posterior-group-{quote(str(label), safe='')}.nc": posterior for label, posterior in found.items()}
 
 
 def write_comparison(comparison: Comparison, title: str, folder: Path, force: bool) -> list[str]:

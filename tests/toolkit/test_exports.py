@@ -46,8 +46,6 @@ def made(sizes=SIZES, groups=("a", "a", "b", "b")):
         sign="negative",
         rate=RATE,
         posterior=None,
-    )
-    vars(sorting).update(
         duration=1.0,
         band=(300.0, 6000.0),
         groups=np.array(groups),

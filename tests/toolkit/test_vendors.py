@@ -13,6 +13,8 @@ from neuropyro.io import read_recording
 from neuropyro.traces import as_trace
 from tests.toolkit.ecosystem import extra
 
+pytestmark = pytest.mark.filterwarnings("ignore:The extractor is not serializable")
+
 SAMPLES = np.random.default_rng(0).integers(-900, 900, (6000, 4)).astype("<i2")
 
 
@@ -45,6 +47,28 @@ def open_ephys(folder):
         json.dumps({"GUI version": "0.6.7", "continuous": [described], "events": []})
     )
     return folder
+
+
+def spikeglx(folder):
+    """Of a National Instruments card."""
+    SAMPLES.tofile(folder / "rat_g0_t0.nidq.bin")
+    fields = {
+        "fileName": "D:/rat_g0/rat_g0_t0.nidq.bin",
+        "fileSizeBytes": SAMPLES.nbytes,
+        "firstSample": 0,
+        "typeThis": "nidq",
+        "nSavedChans": 4,
+        "niSampRate": 30000,
+        "niAiRangeMax": 0.195e-6 * 200 * 2**15,
+        "niMNGain": 200,
+        "niMAGain": 1,
+        "snsMnMaXaDw": "4,0,0,0",
+        "snsSaveChanSubset": "all",
+        "niXDChans1": "",
+        "~snsChanMap": "(4,0,1,0,0)" + "".join(f"(MN{c}C0;{c}:{c})" for c in range(4)),
+    }
+    (folder / "rat_g0_t0.nidq.meta").write_text("".join(f"{name}={value}\n" for name, value in fields.items()))
+    return folder / "rat_g0_t0.nidq.bin"
 
 
 def neuroscope(folder):
@@ -82,7 +106,7 @@ def saved(folder):
     return folder / "saved"
 
 
-@pytest.mark.parametrize("write", [intan, open_ephys, neuroscope, nwb, saved])
+@pytest.mark.parametrize("write", [intan, open_ephys, spikeglx, neuroscope, nwb, saved])
 def test_each_format_is_told_and_read_in_microvolts(tmp_path, write):
     extra("spikeinterface")
     trace = read_recording(write(tmp_path), **({"segment": 1} if write is saved else {}))
@@ -108,7 +132,7 @@ def test_what_a_file_leaves_open_is_asked(tmp_path, write, options, message):
         read_recording(write(tmp_path), **options)
 
 
-@pytest.mark.parametrize("write", [intan, nwb])
+@pytest.mark.parametrize("write", [intan, spikeglx, nwb])
 def test_a_truncated_file_is_named_as_such(tmp_path, write):
     extra("spikeinterface")
     path = write(tmp_path)

@@ -60,7 +60,7 @@ def to_nwb(sorting: Any, path: Any, *, volts: float | None = None, overwrite: bo
 
 def _add_electrodes(file: Any, units: Units) -> None:
     device, groups = file.create_device("probe", description="Not known to the sorter."), {}
-    labels, positions = units.known("groups"), units.known("positions")
+    labels, positions = units.sorting.groups, units.sorting.positions
     for channel, shank in enumerate(units.shanks.tolist()):
         if shank not in groups:
             label = 0 if labels is None else labels[channel]
@@ -83,11 +83,11 @@ def _add_units(pynwb: Any, file: Any, units: Units, volts: float | None) -> None
         return [values, common.VectorIndex(name=f"{values.name}_index", data=ends, target=values)]
 
     order, counts = np.argsort(units.labels, kind="stable"), np.bincount(units.labels, minlength=sorting.n_units)
-    times, probability = units.times[order] + units.start_time, units.probability[order]
+    times, probability = units.times[order] + sorting.start_time, units.probability[order]
     columns = ragged(column("spike_times", "The time of each spike in seconds.", times), counts)
     columns += ragged(column("spike_probability", "The probability that a spike is the unit's.", probability), counts)
     if (observed := units.observed) is not None:
-        intervals = np.tile(observed + units.start_time, (sorting.n_units, 1))
+        intervals = np.tile(observed + sorting.start_time, (sorting.n_units, 1))
         described = column("obs_intervals", "The stretches that were sorted, in seconds.", intervals)
         columns += ragged(described, [len(observed)] * sorting.n_units)
     name, unit = ("template", "the recording's units") if volts is None else ("waveform_mean", "volts")

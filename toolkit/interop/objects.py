@@ -27,8 +27,8 @@ def to_pynapple(sorting: Any) -> Any:
     nap, units = require("pynapple", "to_pynapple"), Units.of(sorting, "pynapple")
     if not len(units.times):
         raise ValueError("The sorting has no unit with a spike, so there is nothing to give pynapple.")
-    times, observed = units.times + units.start_time, units.observed
-    support = nap.IntervalSet([[times[0], times[-1] + 1e-6]] if observed is None else observed + units.start_time)
+    times, observed = units.times + sorting.start_time, units.observed
+    support = nap.IntervalSet([[times[0], times[-1] + 1e-6]] if observed is None else observed + sorting.start_time)
     pairs = zip(units.by_unit(times), units.by_unit(units.probability), strict=True)
     trains = {unit: nap.Tsd(t, probability, time_support=support) for unit, (t, probability) in enumerate(pairs)}
     return nap.TsGroup(trains, time_support=support, metadata=units.metrics.drop(columns="rate", errors="ignore"))

@@ -87,7 +87,7 @@ def files_in(folder: Path, trace: Trace | None) -> list[str]:
 
 def _checked_trace(recording: Any, units: Units) -> Trace:
     trace, n_channels = as_trace(recording), units.sorting.templates.shape[2]
-    rate, duration = units.sorting.rate, units.known("duration") if units.known("band") else None
+    rate, duration = units.sorting.rate, units.sorting.duration if units.sorting.band else None
     if trace.shape[1] != n_channels:
         raise ValueError(f"recording has {trace.shape[1]} channels, but the one that was sorted had {n_channels}.")
     if trace.rate is not None and not np.isclose(trace.rate, rate):
@@ -149,7 +149,7 @@ def _positions(units: Units, trace: Trace | None, given: Any) -> np.ndarray:
         if given.shape != (len(shanks), 2) or not np.isfinite(given).all() or not _distinct(given):
             raise ValueError(f"positions must be {len(shanks)} different finite points, with shape ({len(shanks)}, 2).")
         return given
-    for known in (units.known("positions"), None if trace is None else trace.positions):
+    for known in (units.sorting.positions, None if trace is None else trace.positions):
         if known is not None and np.isfinite(known := np.asarray(known, float)[:, :2]).all():
             apart = known + np.outer(shanks, [np.ptp(known[:, 0]) + 10 * _PITCH, 0])  # tetrodes may share one layout
             if _distinct(known) or _distinct(apart):

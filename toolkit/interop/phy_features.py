@@ -88,7 +88,7 @@ def _waveforms(
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """For each chunk, the rows of its spikes and their filtered waveforms (spikes, samples, W), between samples."""
     rate, length = units.sorting.rate, units.sorting.templates.shape[1]
-    low, high = units.known("band") or _BAND
+    low, high = units.sorting.band or _BAND
     sections = signal.butter(3, (low, min(high, 0.45 * rate)), "bandpass", fs=rate, output="sos")
     places, margin = units.times * rate, round(_MARGIN * rate / low) + length
     for chunk in chunks:

@@ -36,10 +36,6 @@ class Units:
         metrics = sorting.quality.rename(columns={"group": "channel_group"})
         return cls(sorting, events, sorting.times[events].astype(float), sorting.labels[events], probability, metrics)
 
-    def known(self, field: str) -> Any:
-        """A field of the sorting, or None."""
-        return getattr(self.sorting, field, None)
-
     def samples(self, target: str) -> np.ndarray:
         """(N) the nearest sample numbers, in 64 bits."""
         if self.sorting.rate is None:
@@ -54,16 +50,11 @@ class Units:
         return np.split(values[np.argsort(self.labels, kind="stable")], ends)[:-1]
 
     @property
-    def start_time(self) -> float:
-        """Of the first sample, on the recording's own clock."""
-        return self.known("start_time") or 0.0
-
-    @property
     def observed(self) -> np.ndarray | None:
         """(intervals, 2), the seconds from the first sample that were sorted and not masked. None if not known."""
-        if self.known("band") is None or self.known("duration") is None:
+        if self.sorting.band is None or self.sorting.duration is None:
             return None
-        masked = np.reshape([] if self.known("masked") is None else self.known("masked"), (-1, 2))
+        masked = np.reshape([] if self.sorting.masked is None else self.sorting.masked, (-1, 2))
         masked = masked[np.argsort(masked[:, 0])]
         starts = np.maximum.accumulate(np.append(0.0, masked[:, 1]))
         intervals = np.column_stack([starts, np.append(masked[:, 0], self.sorting.duration)])
@@ -72,7 +63,7 @@ class Units:
     @property
     def shanks(self) -> np.ndarray:
         """(C) each channel's group, numbered from 0."""
-        groups = self.known("groups")
+        groups = self.sorting.groups
         return np.zeros(self.sorting.templates.shape[2], int) if groups is None else pd.factorize(np.asarray(groups))[0]
 
     @property
@@ -83,6 +74,6 @@ class Units:
     @property
     def peak_index(self) -> int:
         """The sample of a template that lies at its spike's time."""
-        if (index := self.known("peak_index")) is not None:
+        if (index := self.sorting.peak_index) is not None:
             return int(index)
         return int(np.abs(self.sorting.templates).max(axis=2).sum(axis=0).argmax())
