@@ -10,6 +10,7 @@ import numpy as np
 from .inference import Program
 from .inference.runtime import NeuropyroWarning, Values, widen
 from .models import Model
+from .spike_times import plain
 
 
 def prepare(model: Callable[..., Any], data: Mapping[str, Any] | None) -> tuple[Callable[..., Any], Values]:
@@ -27,10 +28,11 @@ def prepare(model: Callable[..., Any], data: Mapping[str, Any] | None) -> tuple[
         signature.bind(**data)
     except TypeError as error:
         raise TypeError(f"data has the keys {list(data)}, but {name_of(model)} takes {names}: {error}.") from None
+    data = {name: plain(name, value) for name, value in data.items()}
     if not isinstance(model, Model):
-        return model, dict(data)
+        return model, data
     model = widen(model)
-    checked = model.check(dict(data))
+    checked = model.check(data)
     return model.resolve(checked), checked
 
 

@@ -40,6 +40,13 @@ def one_train(times: Any) -> Any:
     return trains[0]
 
 
+def plain(name: str, value: Any) -> Any:
+    """An entry of a model's data. A `Ts`, or any entry called `times`, gives times. Another series gives values."""
+    if name == "times" or (hasattr(value, "time_support") and not hasattr(value, "d")):
+        return one_train(value)
+    return np.asarray(value.d) if hasattr(value, "time_support") else value
+
+
 def unobserved(times: Any, start: float, stop: float) -> float:
     """The seconds from `start` to `stop` that lie between the epochs of a pynapple object."""
     epochs = np.asarray(times.time_support.values if hasattr(times, "time_support") else np.zeros((0, 2)))

@@ -9,7 +9,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-_BLOCK = 1 << 22  # stored values that are touched at a time
+_BLOCK = 1 << 20  # stored values that are touched at a time
 
 
 class Source(Protocol):
@@ -96,9 +96,14 @@ class Trace(np.lib.mixins.NDArrayOperatorsMixin):
         """
         start, stop = (min(max(int(end), 0), len(self)) for end in (start, stop))
         samples, step = np.empty((max(stop - start, 0), self.shape[1]), dtype), self._block
+        # A number broadcasts several times faster than a short row does.
+        gain, offset = (each[0] if len(set(each)) == 1 else each for each in (self.gain, self.offset))
         for first in range(start, stop, step):
             stored = self.source.rows(first, min(first + step, stop), self.channels)
-            samples[first - start :][:step] = self.gain * (stored - self.offset) if self._scaled else stored
+            if self._scaled:
+                stored = np.subtract(stored, offset, dtype=np.float64)
+                stored *= gain
+            samples[first - start :][:step] = stored
         return samples
 
     def select(self, channels: Sequence[int] | np.ndarray | slice) -> "Trace":

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 from neuropyro import NeuropyroWarning, bin_spikes, design, smooth_rate
+from neuropyro.checks import prepare
+from neuropyro.models import RenewalSorter
 from tests.toolkit.ecosystem import extra
 
 FIRST, SECOND = np.array([0.05, 0.31, 0.32, 0.95]), np.array([0.15, 0.55])
@@ -37,6 +39,16 @@ def test_time_that_was_not_observed_is_not_silently_empty(nap):
     train = nap.Ts(FIRST, time_support=nap.IntervalSet([0, 0.9], [0.4, 1]))
     with pytest.warns(NeuropyroWarning, match=r"0\.5 s lie between the epochs"):
         bin_spikes(train, **WINDOW)
+
+
+def test_a_model_takes_the_times_of_a_series_and_the_values_of_its_other_data(nap):
+    group = nap.TsGroup({4: nap.Ts(FIRST), 9: nap.Ts(SECOND)})
+    merged, amplitudes = np.sort([*FIRST, *SECOND]), np.random.default_rng(0).normal(8, 1, (6, 2))
+    data = {"times": group.to_tsd(), "amplitudes": nap.TsdFrame(merged, amplitudes)}
+    checked = prepare(RenewalSorter(2), data)[1]
+    assert (checked["times"].tolist(), checked["amplitudes"].tolist()) == (merged.tolist(), amplitudes.tolist())
+    with pytest.raises(ValueError, match="2 spike trains, where one is needed"):
+        prepare(RenewalSorter(2), data | {"times": group})
 
 
 @pytest.mark.long

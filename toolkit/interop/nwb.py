@@ -25,8 +25,10 @@ _DESCRIPTIONS = {
 }
 
 
-def to_nwb(sorting: Any, path: Any, *, volts: float | None = None, overwrite: bool = False, **session: Any) -> None:
+def to_nwb(sorting: Any, path: Any, *, volts: float | None = None, overwrite: bool = False, **session: Any) -> Any:
     """Write a units table: spike times on the recording's own clock, their probabilities, templates and quality.
+
+    It returns `path`.
 
     Args:
         sorting: A `Sorting` with times.
@@ -46,7 +48,7 @@ def to_nwb(sorting: Any, path: Any, *, volts: float | None = None, overwrite: bo
         if path.units is not None:
             raise ValueError("The NWBFile already has a units table.")
         _add_units(pynwb, path, units, volts)
-        return
+        return path
     path = check_target(path, overwrite, "units.nwb")
     defaults = {"session_description": "Sorted spikes.", "identifier": str(uuid.uuid4())}
     if "session_start_time" not in session:
@@ -56,6 +58,7 @@ def to_nwb(sorting: Any, path: Any, *, volts: float | None = None, overwrite: bo
     _add_units(pynwb, file, units, volts)
     with staged(path.parent, [path.name]) as scratch, pynwb.NWBHDF5IO(scratch / path.name, "w") as writer:
         writer.write(file)
+    return path
 
 
 def _add_electrodes(file: Any, units: Units) -> None:
@@ -86,10 +89,10 @@ def _add_units(pynwb: Any, file: Any, units: Units, volts: float | None) -> None
     times, probability = units.times[order] + sorting.start_time, units.probability[order]
     columns = ragged(column("spike_times", "The time of each spike in seconds.", times), counts)
     columns += ragged(column("spike_probability", "The probability that a spike is the unit's.", probability), counts)
-    if (observed := units.observed) is not None:
-        intervals = np.tile(observed + sorting.start_time, (sorting.n_units, 1))
+    if observed := units.observed:
+        intervals = np.concatenate(observed) + sorting.start_time
         described = column("obs_intervals", "The stretches that were sorted, in seconds.", intervals)
-        columns += ragged(described, [len(observed)] * sorting.n_units)
+        columns += ragged(described, list(map(len, observed)))
     name, unit = ("template", "the recording's units") if volts is None else ("waveform_mean", "volts")
     description = f"The filtered waveform (samples, channels) in {unit}. The spike is at sample {units.peak_index}."
     columns.append(column(name, description, (sorting.templates * (volts or 1.0)).astype(np.float32)))

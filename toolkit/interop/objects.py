@@ -1,5 +1,6 @@
 """A sorting as an object of SpikeInterface or pynapple."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -22,13 +23,17 @@ def to_spikeinterface(sorting: Any) -> Any:
 def to_pynapple(sorting: Any) -> Any:
     """A `TsGroup` with a `Tsd` for each unit, whose values are its spikes' probabilities.
 
-    Times are on the recording's own clock, and the time support leaves out masked stretches.
+    Times are on the recording's own clock, and the time support leaves out what was masked for every unit.
     """
     nap, units = require("pynapple", "to_pynapple"), Units.of(sorting, "pynapple")
     if not len(units.times):
         raise ValueError("The sorting has no unit with a spike, so there is nothing to give pynapple.")
     times, observed = units.times + sorting.start_time, units.observed
-    support = nap.IntervalSet([[times[0], times[-1] + 1e-6]] if observed is None else observed + sorting.start_time)
+    support = nap.IntervalSet(times[0], times[-1] + 1e-6)
+    if observed is not None:
+        support = functools.reduce(
+            nap.IntervalSet.union, [nap.IntervalSet(own + sorting.start_time) for own in observed]
+        )
     pairs = zip(units.by_unit(times), units.by_unit(units.probability), strict=True)
     trains = {unit: nap.Tsd(t, probability, time_support=support) for unit, (t, probability) in enumerate(pairs)}
     return nap.TsGroup(trains, time_support=support, metadata=units.metrics.drop(columns="rate", errors="ignore"))

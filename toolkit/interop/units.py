@@ -50,15 +50,23 @@ class Units:
         return np.split(values[np.argsort(self.labels, kind="stable")], ends)[:-1]
 
     @property
-    def observed(self) -> np.ndarray | None:
-        """(intervals, 2), the seconds from the first sample that were sorted and not masked. None if not known."""
-        if self.sorting.band is None or self.sorting.duration is None:
+    def observed(self) -> list[np.ndarray] | None:
+        """For each unit (intervals, 2), the seconds from the first sample that were not masked. None for snippets."""
+        sorting = self.sorting
+        if sorting.band is None or sorting.duration is None:
             return None
-        masked = np.reshape([] if self.sorting.masked is None else self.sorting.masked, (-1, 2))
-        masked = masked[np.argsort(masked[:, 0])]
-        starts = np.maximum.accumulate(np.append(0.0, masked[:, 1]))
-        intervals = np.column_stack([starts, np.append(masked[:, 0], self.sorting.duration)])
-        return intervals[intervals[:, 1] > intervals[:, 0]]
+        masked = np.reshape([] if sorting.masked is None else sorting.masked, (-1, 2))
+        places = [reason.partition(" in group ")[2] for reason in sorting.masked_reasons or [""] * len(masked)]
+        groups, observed = self.metrics.get("channel_group", [""] * sorting.n_units), []
+        for times, group in zip(self.by_unit(self.times), groups, strict=True):
+            own = masked[np.isin(places, ["", str(group)])]
+            own = own[np.argsort(own[:, 0])]
+            # Other tools drop a spike that lies outside its unit's intervals.
+            own = own[np.searchsorted(times, own[:, 0], "right") >= np.searchsorted(times, own[:, 1])]
+            starts = np.maximum.accumulate(np.append(0.0, own[:, 1]))
+            intervals = np.column_stack([starts, np.append(own[:, 0], sorting.duration)])
+            observed.append(intervals[intervals[:, 1] > intervals[:, 0]])
+        return observed
 
     @property
     def shanks(self) -> np.ndarray:
