@@ -52,6 +52,7 @@ class Chain:
         inputs: Float arrays with T rows. Zeros must be valid, since they stand in for absent steps.
         tabulate: From rows of `inputs` to the transition's tables, as a `jax.tree_util.Partial`.
         length: How many of the steps exist, for a batch of unequal lengths. By default all.
+        repeated: Whether it will be run so often that even a short chain is worth the slower compiling of faster code.
 
     >>> import numpy as np
     >>> chain = Chain.hidden_markov(np.log([0.5, 0.5]), np.log([[0.9, 0.1], [0.2, 0.8]]), np.log([[0.8, 0.3]] * 2))
@@ -65,6 +66,7 @@ class Chain:
     inputs: Any
     tabulate: Partial = dataclasses.field(default_factory=lambda: Partial(_as_given))
     length: Any = None
+    repeated: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @classmethod
     def hidden_markov(cls, initial: Any, moves: Any, likelihood: Any, length: Any = None) -> Chain:
@@ -134,7 +136,8 @@ class Chain:
 
     @property
     def _try_scaled(self) -> bool:
-        return isinstance(self.transition, Product) and self.n_steps * len(self.start) ** 2 > _WORTH_SCALING
+        entries = self.n_steps * len(self.start) ** 2 * (10 if self.repeated else 1)
+        return isinstance(self.transition, Product) and entries > _WORTH_SCALING
 
     def _cut(self) -> tuple[Any, Array]:
         """The inputs as (stretch, step, ...), and which steps exist."""

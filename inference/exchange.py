@@ -50,6 +50,7 @@ def with_ladder(plan: Plan, program: Program, tempering: int | tuple[float, ...]
         raise ValueError(f"The ladder reaches β = 0, which is the prior alone, but {fault}. End it above 0.")
     # Labels make the energy vary as √N, so a ladder needs far fewer rungs without them.
     finite = tuple(name for name in program.names("latent", discrete=True) if program.site(name).states)
+    finite = tuple(name for name in finite if name not in program.hooks.unkept)  # too large to probe
     summed = plan.summed
     if set(finite) & set(plan.exact) and not plan.collapsed:
         summed = summable_labels(program, finite)

@@ -8,6 +8,7 @@ from .chains.dirichlet import DirichletChain
 from .chains.gamma_poisson import GammaPoissonChain
 from .chains.simplex import SimplexSmoother
 from .chains.von_mises import VonMisesChain, VonMisesTree
+from .decoding.model import StimulusDecoder
 from .fields import observe, site
 from .glm.common_input import CommonInputGLM
 from .glm.hierarchical import HierarchicalGLM
@@ -59,6 +60,7 @@ __all__ = [
     "Smoothness",
     "SparseRegression",
     "SpikeAndSlab",
+    "StimulusDecoder",
     "SynapseModel",
     "TunedSorter",
     "VonMisesChain",

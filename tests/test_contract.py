@@ -41,6 +41,7 @@ from neuropyro.models import (
     Smoothness,
     SparseRegression,
     SpikeAndSlab,
+    StimulusDecoder,
     SynapseModel,
     TunedSorter,
     VonMisesChain,
@@ -79,6 +80,12 @@ COLUMNS = {"counts": np.array([[2.0, 0.0], [np.nan, 1.0], [1.0, 1.0]])}
 NEURONS = COLUMNS | {"design": np.array([[1.0], [0.0], [-0.5]])}
 NARROW = dist.Normal(0.2, 0.6)
 TWO_COMPARTMENTS = np.array([[0.5, 0.3], [0.1, 0.6]])
+TRAINS = {"spikes": np.array([[1.0, 0.0], [0.0, np.nan], [0.0, 1.0], [1.0, 0.0]]), "polarity": np.array([1, -1])}
+SHARED = {
+    "spikes": np.array([[1.0], [0.0], [2.0]]),
+    "polarity": np.array([[1, -1]]),
+    "features": np.array([[[0.8]], [[np.nan]], [[-1.0]]]),
+}
 
 CASES = {
     "mixture-student-full": Case(MixtureSorter(2, noise=True, center=dist.Normal(0.3, 1.0), cov=TILTED), EVENTS),
@@ -135,6 +142,12 @@ CASES = {
         SynapseModel(TWO_COMPARTMENTS, SpikeAndSlab(0.4, NEAR_HALF, "lognormal", dist.Normal()), NEAR_HALF, NEAR_HALF),
         READINGS,
     ),
+    "decoder-shared": Case(
+        StimulusDecoder(1.0, 1, 0.5, NEAR_HALF, dist.Beta(2.0, 6.0), NEAR_HALF, dist.Normal(np.array([[1.0], [-1.0]]))),
+        SHARED,
+    ),
+    "decoder": Case(StimulusDecoder(1.0, 2, dist.Beta(2.0, 2.0), a=NEAR_TWO), TRAINS),
+    "decoder-jitter": Case(StimulusDecoder(1.0, 2, dist.Beta(2.0, 2.0), 0.8), TRAINS),
 }
 
 # A case, and a site whose prior its blocks cannot use.
@@ -150,6 +163,7 @@ FOREIGN_PRIORS = [
     ("hierarchical", "mean", dist.Uniform(0.5, 1.0)),
     ("polya", "intercept", dist.Uniform(0.5, 1.0)),
     ("synapses", "weights", dist.Gamma(2.0, 1.0)),
+    ("decoder-jitter", "recovery", dist.Uniform(0.05, 0.6)),
 ]
 
 # The ladder is the same code for all, and costs the most to compile. These have labels, a collapsed block, and others.
@@ -370,6 +384,8 @@ def test_em_climbs_the_programs_own_density(case):
     if program.hooks.learns_by_contrast:
         pytest.skip("Its fit is checked against the exact evidence of a chain, among the tests of maps.")
     if needs_sampling(program):
+        if type(program.hooks).carried is inference.Hooks.carried:
+            pytest.skip("Its slope is the program's own. Its fit is checked against enumeration, among its tests.")
         check_carried_slopes(program)
         return
     steps = program.hooks.em_steps(program, True)

@@ -29,7 +29,7 @@ class LowRankPrior(dist.Distribution):
     """
 
     def __init__(self, shape: tuple[int, ...], rank: int, **scalars: Any) -> None:
-        check_count("rank", rank)
+        check_count("rank", rank, 0)
         check_count("n_steps", shape[0])
         for name, value in scalars.items():
             if np.ndim(value):

@@ -1,0 +1,1 @@
+"""Decoding a stimulus from corrupted spike trains (Smith 2013, ch. 3)."""
