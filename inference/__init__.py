@@ -8,8 +8,10 @@ from .hooks import Block, Hooks
 from .kernel import ReplicaExchange, Sweep
 from .mcmc import run_chains
 from .nuts import NutsOptions
+from .online import OnlineSteps
 from .program import Program
 from .quadratic import Quadratic
+from .sparse import SparseChain
 from .steps import Relaxation, Steps
 from .sweep import build_sweep, initial_state, plan_sweep
 from .transitions import Dense, Hankel, Product, Transition
@@ -25,11 +27,13 @@ __all__ = [
     "Hankel",
     "Hooks",
     "NutsOptions",
+    "OnlineSteps",
     "Product",
     "Program",
     "Quadratic",
     "Relaxation",
     "ReplicaExchange",
+    "SparseChain",
     "Steps",
     "Stop",
     "Sweep",

@@ -63,6 +63,11 @@ class _State(NamedTuple):
 def em_step(steps: Steps, params: Values, relaxation: Relaxation) -> tuple[Any, Array, Array, Values]:
     """One iteration. Return the statistics, log likelihood and objective at `params`, and the next params."""
     stats, log_likelihood = steps.expect(params, relaxation)
+    return stats, log_likelihood, log_likelihood + steps.log_prior(params), m_step(steps, params, stats)
+
+
+def m_step(steps: Steps, params: Values, stats: Any) -> Values:
+    """The next parameters: in closed form where there is one, and by L-BFGS elsewhere."""
     successor = params | steps.maximize(params, stats)
     if numerical := tuple(name for name in steps.sites if name not in steps.closed_form):
 
@@ -70,7 +75,7 @@ def em_step(steps: Steps, params: Values, relaxation: Relaxation) -> tuple[Any, 
             return steps.expected_log_likelihood(values, stats) + steps.log_prior(values)
 
         successor = ascend(surrogate, steps.program, successor, numerical)
-    return stats, log_likelihood, log_likelihood + steps.log_prior(params), successor
+    return successor
 
 
 def climb(
@@ -173,6 +178,7 @@ def _with_slope(steps: Steps, params: Values, point: Any, relaxation: Relaxation
 
 @compiled()
 def _begin(steps: Steps, params: Values, relaxation: Relaxation) -> _State:
+    params = params | steps.variational(params)
     stats = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(steps.expect, params, relaxation)[0])
     lowest, zero = jnp.full((), -jnp.inf, float), jnp.zeros((), int)
     best = _Point(params, stats, lowest, lowest, params)

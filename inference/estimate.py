@@ -79,19 +79,22 @@ def _choose_size(
     program: Program, sizes: Sequence[int] | None, use_prior: bool, seed: int, on_move: Callable[[Move], None]
 ) -> tuple[Program, Values] | None:
     """Let a model choose its own size by fits at several. Return it with its parameters, or None."""
-    fitted: dict[Any, tuple[Program, Values]] = {}
+    fitted: dict[Any, tuple[float, Program, Values]] = {}
 
-    def score(model: Any) -> tuple[float, Values]:
+    def score(model: Any, start: Values | None = None, by_likelihood: bool = False) -> tuple[float, Values]:
         sized = Program.bind(model, program.data)
         steps = jax.device_put(steps_for(sized, use_prior))
-        ends = [climb(steps, _starts(steps, g, {}, None, seed)[0], max_iter=100, tol=1e-7) for g in steps.guesses()]
+        guesses = steps.guesses() if start is None else [start]
+        ends = [climb(steps, _starts(steps, g, {}, None, seed)[0], max_iter=100, tol=1e-7) for g in guesses]
         end = max(ends, key=lambda end: end.objective[-1])
-        fitted[model.size] = sized, end.params
+        value = end.log_likelihood if by_likelihood else end.objective[-1]
+        if model.size not in fitted or value > fitted[model.size][0]:
+            fitted[model.size] = value, sized, end.params
         on_move(Move("fit", 1.0, model.size, end.log_likelihood, end.objective[-1]))
-        return end.objective[-1], end.params
+        return value, end.params
 
     best: Any = program.hooks.choose_size(program.data, score, sizes)
-    return None if best is None else fitted[best.size]
+    return None if best is None else fitted[best.size][1:]
 
 
 def _starts(steps: Steps, guess: Values, given: Values, relax: str | None, seed: int) -> list[Values]:

@@ -128,10 +128,10 @@ class Hooks:
         """Turn what a search of `components` found into a model of that size and a start for its sites."""
         return self, found
 
-    def choose_size(self, data: Values, score: Callable[[Any], tuple[float, Values]], sizes: Any) -> Hooks | None:
+    def choose_size(self, data: Values, score: Callable[..., tuple[float, Values]], sizes: Any) -> Hooks | None:
         """This model at its best size, if a size that is not a number of components is open; else None.
 
-        `score(model)` fits a model of known size, and returns its objective and parameters. `sizes` are the
-        user's candidates, or None.
+        `score(model)` fits a model of known size, and returns its objective and parameters. It also takes a
+        `start`, and `by_likelihood` to leave the prior out. `sizes` are the user's candidates, or None.
         """
         return None

@@ -283,9 +283,10 @@ def _as_array(value: Any) -> Any:
 
 
 def _placeholder(site: dict[str, Any]) -> Array:
+    """A valid value; or `infer={"start": value}`, for a site where not every one would do as a start."""
     law = site["fn"]
     zeros = jnp.zeros(law.shape(site["kwargs"].get("sample_shape", ())))
-    value = law.support.feasible_like(zeros)
+    value = zeros + site["infer"]["start"] if "start" in site["infer"] else law.support.feasible_like(zeros)
     return value.astype(int) if law.support.is_discrete else value
 
 

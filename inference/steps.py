@@ -82,6 +82,13 @@ class Steps(abc.ABC):
         """New values of the `closed_form` sites, which do not lower Q + `log_prior`."""
         return {}
 
+    def variational(self, params: Values) -> Values:
+        """For an E-step that only raises a bound: its own parameters, where `params` lacks them.
+
+        A climb carries them beside the sites, and `maximize` hands on those that `expect` improved.
+        """
+        return {}
+
     def complete_log_likelihoods(self, params: Values, stats: Any) -> Array | None:
         """If Q is a mean over draws under `stats`, its terms."""
         return None

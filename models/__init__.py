@@ -25,6 +25,8 @@ from .priors.blocks import weight_blocks
 from .priors.shrinkage import BayesianLasso, Horseshoe
 from .priors.smooth import Smoothness
 from .priors.spike_and_slab import SpikeAndSlab
+from .sorting.cells.hierarchical import HierarchicalSorter
+from .sorting.cells.model import BurstSorter, MixedSorter, RefractorySorter
 from .sorting.mixture import MixtureSorter
 from .sorting.renewal.model import RenewalSorter
 from .synapses.cable import SynapseModel
@@ -37,6 +39,7 @@ __all__ = [
     "BetaBinomialChain",
     "BetaBinomialTree",
     "BorderPotential",
+    "BurstSorter",
     "CommonInputGLM",
     "Compartments",
     "CosinePotential",
@@ -45,9 +48,11 @@ __all__ = [
     "GammaPoissonChain",
     "GaussianField",
     "HierarchicalGLM",
+    "HierarchicalSorter",
     "Horseshoe",
     "JitteredGLM",
     "LowRankPotential",
+    "MixedSorter",
     "MixtureSorter",
     "Model",
     "Morphology",
@@ -55,6 +60,7 @@ __all__ = [
     "PoissonGLM",
     "PolyaMixture",
     "PolyaProcess",
+    "RefractorySorter",
     "RenewalSorter",
     "SimplexSmoother",
     "Smoothness",

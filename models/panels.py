@@ -18,12 +18,16 @@ class Panel:
 
 @dataclass(frozen=True)
 class Clusters(Panel):
-    """Points (N, 2) coloured by label (N), −1 for none, with an ellipse for each center and covariance."""
+    """Points (N, 2) coloured by label (N), −1 for none, with an ellipse for each center and covariance.
+
+    `owners` are the ellipses' labels, where a label has several.
+    """
 
     points: np.ndarray
     labels: np.ndarray
     centers: np.ndarray
     covariances: np.ndarray
+    owners: np.ndarray | None = None
 
 
 @dataclass(frozen=True)

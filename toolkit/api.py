@@ -22,6 +22,7 @@ from .sampling import sample
 from .smoothing import Smoothed, smooth
 from .sorting import Sorting, sort, sort_waveforms
 from .storage import load, save
+from .streaming import Stream
 from .studies import read_study
 from .tempering import ladder_summary
 from .trains import correlograms, interval_histograms, time_rescaling
@@ -37,6 +38,7 @@ __all__ = [
     "PredictiveCheck",
     "Smoothed",
     "Sorting",
+    "Stream",
     "bin_spikes",
     "bits_per_spike",
     "calibrate",

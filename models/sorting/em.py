@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import digamma, gammaln, xlogy
 
-from ...inference import Program, Relaxation, Steps
+from ...inference import OnlineSteps, Program, Relaxation
 from ...inference.runtime import Values
 from ...inference.steps import UNRELAXED
 from ..fields import expanded
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 _CHUNK_ENTRIES = 400_000  # of Φ at a time: large enough for threaded products, small enough to stay in cache
 _DF_RANGE = (0.01, 1e6)
+_LEAST_KEPT = 30.0  # events of a unit that forgetting leaves
 
 
 class Stats(NamedTuple):
@@ -38,7 +39,7 @@ class Stats(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class MixtureSteps(Steps):
+class MixtureSteps(OnlineSteps):
     """One pass over the events in chunks, so that memory does not grow with N × K."""
 
     origin: Array
@@ -57,6 +58,11 @@ class MixtureSteps(Steps):
     @property
     def closed_form(self) -> tuple[str, ...]:
         return conjugate.conjugate_sites(self.model)
+
+    @property
+    def n_labels(self) -> tuple[int, int]:
+        n_units = self.model.n_units or 0
+        return n_units, n_units + (self.model.outliers or self.model.noise)
 
     def expect(self, params: Values, relaxation: Relaxation) -> tuple[Stats, Array]:
         clusters, basis = self._at(params)[0], self._basis
@@ -86,7 +92,7 @@ class MixtureSteps(Steps):
         scatter = stats.moments.scatter(clusters.center - self.origin)
         likelihood = -0.5 * (counts @ log_det + jnp.sum((whitener @ scatter) * whitener))
         if clusters.df is not None:
-            likelihood += _df_term(clusters.df, counts.sum(), stats.scale_term)
+            likelihood += df_term(clusters.df, counts.sum(), stats.scale_term)
         return stats.relaxation.prior * xlogy(stats.counts, weights).sum() + stats.relaxation.likelihood * likelihood
 
     def maximize(self, params: Values, stats: Stats) -> Values:
@@ -129,6 +135,14 @@ class MixtureSteps(Steps):
             return (jnp.concatenate([units, background.sum(0, keepdims=True)]) if len(background) else units).T
 
         return {"label": self._by_event(self._over_chunks(params, UNRELAXED, probabilities))}
+
+    def merged(self, old: Stats, new: Stats, decay: Any) -> Stats:
+        n_units = len(old.moments.total)
+        share = jnp.where(jnp.arange(len(old.counts)) < n_units, kept_share(old.counts, decay), decay)
+        counts, units = share * old.counts, share[:n_units]
+        moments = jax.tree.map(lambda past, added: (units * past.T).T + added, old.moments, new.moments)
+        scale_term = old.scale_term * counts[:n_units].sum() / old.counts[:n_units].sum() + new.scale_term
+        return Stats(counts + new.counts, moments, scale_term, old.relaxation)
 
     def assignments(self, params: Values, relaxation: Relaxation) -> tuple[Array, Array, Array]:
         """Each event's responsibilities (N, K), squared distances (N, K) and log density (N)."""
@@ -228,7 +242,7 @@ class MixtureSteps(Steps):
             log_prior = conjugate.supported_log_prob(prior, grid)
             if not self.use_prior:
                 log_prior = jnp.where(jnp.isfinite(log_prior), 0.0, -jnp.inf)
-            value = _df_term(grid, count, scale_term) + log_prior
+            value = df_term(grid, count, scale_term) + log_prior
             allowed = (grid > _DF_RANGE[0]) & (grid < _DF_RANGE[1]) & ~jnp.isnan(value)
             value = jnp.where(allowed, value, -jnp.inf)
             return jnp.where(value.max() > value[8], grid[jnp.argmax(value)], best)
@@ -243,6 +257,11 @@ class _Chunk(NamedTuple):
     log_evidence: Array  # (n)
 
 
-def _df_term(df: Array, count: Array, scale_term: Array) -> Array:
+def kept_share(counts: Array, decay: Any) -> Array:
+    """How much of each unit's past to keep. A unit that pauses keeps some, or it would go back to its prior."""
+    return jnp.clip(_LEAST_KEPT / jnp.maximum(counts, _LEAST_KEPT), decay, 1.0)
+
+
+def df_term(df: Array, count: Array, scale_term: Array) -> Array:
     """E log p(scales | df), up to a constant: the scales are Gamma(df/2, df/2)."""
     return count * (df / 2 * jnp.log(df / 2) - gammaln(df / 2)) + df / 2 * scale_term

@@ -41,7 +41,8 @@ def draw_kind(panel: kinds.Panel, axes: Axes) -> None:
 def _clusters(panel: kinds.Clusters, axes: Axes) -> None:
     colours = [colour(label) for label in panel.labels]
     axes.scatter(panel.points[:, 0], panel.points[:, 1], s=5, c=colours, alpha=0.6, linewidths=0, rasterized=True)
-    for unit, (center, cov) in enumerate(zip(panel.centers, panel.covariances, strict=True)):
+    owners = range(len(panel.centers)) if panel.owners is None else panel.owners
+    for unit, center, cov in zip(owners, panel.centers, panel.covariances, strict=True):
         variances, directions = np.linalg.eigh(cov)
         width, height = 4 * np.sqrt(variances)  # two sd each way
         angle = np.degrees(np.arctan2(directions[1, 0], directions[0, 0]))

@@ -34,8 +34,6 @@ def retime(
     mixture's labels are one of the starts that are raced. Units are numbered by `size_of` their members.
     """
     rows, n_units = np.flatnonzero(mixture_labels >= 0), model.n_units
-    if len(rows) < n_units:
-        raise ValueError(f"n_units is {n_units}, but only {len(rows)} events look like spikes.")
     rows = rows[np.argsort(times[rows])]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "amplitudes must be in units", NeuropyroWarning)  # here they are

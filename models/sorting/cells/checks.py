@@ -1,0 +1,125 @@
+"""The checks of these sorters' fields and data."""
+
+from __future__ import annotations
+
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpyro.distributions import constraints
+
+from ....inference.runtime import NeuropyroWarning, Values, require_memory
+from ...fields import check_choice, check_count, check_field, check_number, first_position, is_prior, real_array
+from .. import checks as mixture_checks
+from ..mixture import MixtureSorter
+from .trains import KINDS, MAX_STEPS
+
+if TYPE_CHECKING:
+    from .model import CellSorter
+    from .shapes import ShapeModel
+
+MAX_UNITS, MAX_SHAPES, MAX_STATES = 128, 16, 128
+
+_DOMAINS = {
+    "center": constraints.real,
+    "cov": constraints.positive_definite,
+    "proportion": constraints.simplex,
+    "share": constraints.simplex,
+    "outlier_share": constraints.unit_interval,
+}
+
+
+def checked_kinds(kinds: Any) -> tuple[str, ...] | None:
+    """A tuple, which compiled code can be specialised on."""
+    if kinds is None:
+        return None
+    if not isinstance(kinds, list | tuple) or not kinds:
+        raise TypeError(f"kinds must list a kind for each unit, such as ('burst', 'simple'), but is {kinds!r}.")
+    for kind in kinds:
+        check_choice("Each of kinds", kind, KINDS)
+    return tuple(kinds)
+
+
+def check_sizes(model: ShapeModel, least_shapes: int = 1) -> None:
+    """Refuse sizes out of range, and fields that they would leave unused."""
+    check_count("n_units", 1 if model.size is None else model.size)
+    check_count("n_shapes", model.depth, least_shapes)
+    if (model.size or 1) > MAX_UNITS or model.depth > MAX_SHAPES:
+        raise ValueError(f"{model.size} units of {model.depth} shapes pass the limits of {MAX_UNITS} and {MAX_SHAPES}.")
+    for name, field in model.fields().items():
+        if field is not None and not model._uses(name):
+            raise ValueError(f"{name} has no role where each unit has one shape. Set {name}=None.")
+    if is_prior(model.bounds):
+        raise TypeError("bounds must be fixed, as an array of the lowest and highest corner.")
+
+
+def check_switches(model: CellSorter) -> None:
+    """The same, and the step and the dead time."""
+    check_sizes(model)
+    check_number("dt", model.dt, 0)
+    check_number("refractory", model.refractory, 0, strict=False)
+    if (states := model.depth * (1 + model.layout.dead)) > MAX_STATES:
+        raise ValueError(
+            f"refractory is {model.layout.dead:,} steps of dt, which gives each cell {states:,} states, above the "
+            f"limit of {MAX_STATES}. Both are in seconds. Use a larger dt."
+        )
+
+
+def check_features(model: ShapeModel, value: Any) -> np.ndarray:
+    """Return the features as float64 (N, D), if they and the model's fields fit each other."""
+    inferred = model.center is None or is_prior(model.center)
+    features = mixture_checks.check_features(MixtureSorter(model.size if inferred else 1, bounds=model.bounds), value)
+    sized = model if model.has_size else model.with_kinds(("burst",))
+    for name, shape in sized.site_shapes(features.shape[1]).items():
+        check_field(name, getattr(model, name), shape, _DOMAINS.get(name, constraints.positive))
+    return features
+
+
+def check_events(model: CellSorter, data: Values) -> Values:
+    """Return `times` (N), `features` (N, D) and any ends of the window as float64."""
+    features = check_features(model, data["features"])
+    times = np.full(len(features), np.nan) if data["times"] is None else real_array("times", data["times"])
+    if times.shape != features.shape[:1]:
+        raise ValueError(f"times must have shape ({len(features)},), one for each row of features, not {times.shape}.")
+    ends = {name: real_array(name, data[name]) for name in ("start", "stop") if data.get(name) is not None}
+    for name, time in ends.items():
+        if time.ndim or not np.isfinite(time):
+            raise ValueError(f"{name} must be one finite time in seconds, but is {data[name]!r}.")
+    if not np.isnan(times).all():
+        _check_window(model, times, ends.get("start", times[0]), ends.get("stop", times[-1]))
+    n_units, states = (model.size or 1) + 1, model.depth * (1 + model.layout.dead)
+    remedy = "Fit a part, and pass the rest through neuropyro.Stream."
+    require_memory(16 * len(times) * n_units * ((n_units + 4) * states + 4 * n_units), "Sorting these events", remedy)
+    return {"times": times, "features": features} | ends
+
+
+def require_times(data: Values) -> None:
+    """Refuse to infer from times that are to be simulated."""
+    if np.isnan(data["times"]).all():
+        raise ValueError("times is all NaN. That asks for a simulation, but inference needs the events' times.")
+
+
+def check_order(times: np.ndarray) -> None:
+    """Refuse times that are not finite, or that go back."""
+    if not np.isfinite(times).all():
+        raise ValueError(f"times is NaN or infinite at {first_position(~np.isfinite(times))}. Leave such events out.")
+    if (backwards := np.diff(times) < 0).any():
+        at = int(np.argmax(backwards))
+        raise ValueError(
+            f"times must be sorted in increasing order, but times[{at + 1}] = {times[at + 1]:g} follows {times[at]:g}. "
+            "Reorder times and features together, by np.argsort(times)."
+        )
+
+
+def _check_window(model: CellSorter, times: np.ndarray, start: Any, stop: Any) -> None:
+    check_order(times)
+    if start > times[0] or stop < times[-1]:
+        raise ValueError(f"start and stop must enclose the events, which run from {times[0]:g} to {times[-1]:g} s.")
+    if (stop - start) / model.dt >= MAX_STEPS - 2:
+        raise ValueError(
+            f"times span {stop - start:,.0f} s, above the limit of {MAX_STEPS * model.dt:,.0f} s at dt = {model.dt:g}. "
+            "They must be in seconds. For a longer recording, fit a part and pass the rest through neuropyro.Stream."
+        )
+    if len(times) >= 50 and (typical := np.median(np.diff(times))) > 2:
+        message = f"times must be in seconds, but events are typically {typical:.3g} apart. Are they ms or samples?"
+        warnings.warn(message, NeuropyroWarning, stacklevel=7)
