@@ -252,7 +252,8 @@ def test_two_tetrodes_go_from_spikeinterface_through_the_command_to_phy_and_nwb(
     recording.set_channel_offsets(0)
     recording.set_channel_groups(np.repeat(["left", "right"], 4))
     recording.save(folder=tmp_path / "raw", progress_bar=False, verbose=False)
-    assert command(tmp_path / "raw", "--out", out := tmp_path / "out", "--phy", "--nwb", "--jobs", 2).exit_code == 0
+    out = tmp_path / "out"
+    assert command(tmp_path / "raw", "--out", out, "--phy", "--nwb", "--jobs", 2).exit_code == 0
 
     model, spikes = opened(out / "phy" / "params.py"), read_spikes(out / "units.nwb")
     assert pynwb.validate(path=out / "units.nwb") == []
