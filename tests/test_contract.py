@@ -172,7 +172,7 @@ LADDERS = ("mixture-normal-identity", "beta-binomial-tree", "regression-normal",
 # CI checks the blocks of these cases.
 IN_CI = (
     *("mixture-student-full", "renewal", "beta-binomial", "von-mises", "map-border", "map-gaussian"),
-    *("regression-horseshoe", "regression-slab", "glm-smooth", "hierarchical"),
+    *("regression-horseshoe", "regression-slab", "glm-smooth", "hierarchical", "decoder-jitter"),
 )
 
 
