@@ -20,6 +20,7 @@ from .results import Fit, StandardErrors
 from .smoothing import Smoothed
 from .sorting import Sorting
 from .specs import model_from_json
+from .streaming import Stream
 from .weighing import Evidence
 
 FORMAT_VERSION = 1
@@ -34,7 +35,11 @@ _SORTING_AXES = {
     "amplitudes": ("event", "channel"),
     "features": ("event", "feature"),
     "noise": ("channel",),
+    "scales": ("event",),
+    "masked": ("stretch", "end"),
+    "positions": ("channel", "coordinate"),
 }
+_SORTING_NOTES = ("masked_reasons", "duration", "start_time", "band", "peak_index", "groups")
 
 
 def save(result: Any, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -55,12 +60,14 @@ def save(result: Any, path: str | os.PathLike[str], *, overwrite: bool = False) 
         kind, groups = "comparison", _comparison_groups(result)
     elif isinstance(result, Calibration):
         kind, groups = "calibration", _calibration_groups(result)
+    elif isinstance(result, Stream):
+        kind, groups = "stream", result.to_groups()
     elif is_posterior(result):
         kind, groups = "posterior", to_groups(result)
     else:
         raise TypeError(
-            "save takes a posterior, a Fit, a Smoothed, a Sorting, an Evidence, a Comparison or a Calibration, but got "
-            f"a {type(result).__name__}."
+            "save takes a posterior, a Fit, a Smoothed, a Sorting, an Evidence, a Comparison, a Calibration or a "
+            f"Stream, but got a {type(result).__name__}."
         )
     root = xr.Dataset(attrs={"format_version": FORMAT_VERSION, "neuropyro_result": kind})
     tree = xr.DataTree.from_dict({"/": root} | {name: group.drop_encoding() for name, group in groups.items()})
@@ -93,6 +100,7 @@ def load(path: str | os.PathLike[str]) -> Any:
         "evidence": _read_evidence,
         "comparison": _read_comparison,
         "calibration": _read_calibration,
+        "stream": Stream.from_groups,
     }
     if (version := attrs.get("format_version", 0)) > FORMAT_VERSION:
         raise ValueError(
@@ -187,21 +195,37 @@ def _sorting_groups(sorting: Sorting) -> Groups:
     events = dataset(arrays, _SORTING_AXES)
     events.attrs = {"sign": sorting.sign, "dropped_channels": json.dumps(sorting.dropped_channels)}
     events.attrs |= {} if sorting.rate is None else {"rate": sorting.rate}
+    notes = {name: np.asarray(getattr(sorting, name)).tolist() for name in _SORTING_NOTES}
     posterior = {} if sorting.posterior is None else to_groups(sorting.posterior)
+    if sorting.posteriors is not None:  # named by their places, since a label may hold anything
+        notes["posteriors"] = list(sorting.posteriors)
+        for place, own in enumerate(sorting.posteriors.values()):
+            posterior |= {f"group{place}_{name}": group for name, group in to_groups(own).items()}
+    events.attrs["notes"] = json.dumps(notes)
     return posterior | {"sorting": events, "quality": sorting.quality.to_xarray()}
 
 
 def _read_sorting(groups: Groups) -> Sorting:
     events, quality = groups.pop("sorting"), groups.pop("quality")
     arrays: Values = {name: events[name].values if name in events else None for name in _SORTING_AXES}
+    notes = json.loads(events.attrs.get("notes", "{}"))
+    notes |= {name: kind(notes[name]) for name, kind in (("band", tuple), ("groups", np.array)) if notes.get(name)}
+    if "posteriors" in notes:
+        labels = enumerate(notes["posteriors"])
+        notes["posteriors"] = {label: from_groups(_prefixed(groups, f"group{place}_")) for place, label in labels}
     return Sorting(
         **arrays,
+        **notes,
         quality=quality.to_dataframe(),
         dropped_channels={int(key): why for key, why in json.loads(events.attrs["dropped_channels"]).items()},
         sign=events.attrs["sign"],
         rate=float(events.attrs["rate"]) if "rate" in events.attrs else None,
-        posterior=from_groups(groups) if groups else None,
+        posterior=from_groups(groups) if "posterior" in groups else None,
     )
+
+
+def _prefixed(groups: Groups, prefix: str) -> Groups:
+    return {name.removeprefix(prefix): group for name, group in groups.items() if name.startswith(prefix)}
 
 
 def _evidence_groups(evidence: Evidence) -> Groups:
@@ -242,7 +266,7 @@ def _read_comparison(groups: Groups) -> Comparison:
     table = pd.DataFrame({name: column.values.tolist() for name, column in groups["comparison"].items()})
     table.index = pd.Index(groups["comparison"]["model"].values.tolist(), name="model")
     for row, name in enumerate(table.index):
-        if own := {key.split("_", 1)[1]: group for key, group in groups.items() if key.startswith(f"row{row}_")}:
+        if own := _prefixed(groups, f"row{row}_"):
             posteriors[name] = from_groups(own)
     pointwise = pd.DataFrame(groups["pointwise"]["elpd"].values, columns=json.loads(attrs["scored"])).rename_axis(
         "point"

@@ -6,11 +6,12 @@ import numpy as np
 
 from ..inference.runtime import require_memory
 from ..models.fields import check_number
+from ..traces import Trace
 
 MAX_CHANNELS = 64
 MAX_SNIPPET_VALUES = 8192
 MIN_RATE, MAX_RATE = 2e3, 5e5
-_ROWS = 1 << 20  # checked at a time, so that a mapped file is not copied
+_BYTES_A_SECOND = 30_000  # of results, at 100 spikes a second
 
 
 def check_rate(rate: Any) -> float:
@@ -31,31 +32,27 @@ def check_band(band: Any, rate: float) -> tuple[float, float]:
     return low, min(check_number("band[1]", band[1], low), 0.45 * rate)
 
 
-def check_recording(recording: Any, rate: float) -> np.ndarray:
-    """A finite (samples, channels) array, in its own type. A vector is one channel."""
-    array = _numbers("recording", recording)
-    array = array[:, None] if array.ndim == 1 else array
-    if array.ndim != 2:
-        hint = " For snippets, use sort_waveforms." if array.ndim == 3 else ""
-        raise ValueError(f"recording must have shape (samples, channels), but has {array.shape}.{hint}")
-    n_samples, n_channels = array.shape
-    if array.size == 0:
-        raise ValueError(f"recording is empty: its shape is {array.shape}.")
+def check_trace(trace: Trace, rate: float) -> None:
+    """Refuse a recording of an impossible shape. Its values are checked as they are read."""
+    n_samples, n_channels = trace.shape
+    if trace.size == 0:
+        raise ValueError(f"recording is empty: its shape is {trace.shape}.")
     if n_channels > n_samples:
         raise ValueError(
-            f"recording has shape {array.shape}, with more channels than samples. It must be (samples, "
+            f"recording has shape {trace.shape}, with more channels than samples. It must be (samples, "
             "channels): if it is transposed, pass recording.T."
         )
-    if n_channels > MAX_CHANNELS:
+    require_memory(n_samples / rate * _BYTES_A_SECOND, f"The spikes of {n_samples:,} samples", "Sort them in parts.")
+
+
+def check_group(trace: Trace, rate: float) -> None:
+    """Refuse channels that are too many to sort together, or too short."""
+    if trace.shape[1] > MAX_CHANNELS:
         raise ValueError(
-            f"recording has {n_channels} channels, above the limit of {MAX_CHANNELS}. Sort them in groups."
+            f"{trace.shape[1]} channels are above the limit of {MAX_CHANNELS} that are sorted together. Give groups."
         )
-    if n_samples < 0.05 * rate:
-        raise ValueError(f"recording is too short: {n_samples} samples, where the noise estimate needs 50 ms.")
-    require_memory(n_samples * (8 * n_channels + 40), f"Sorting {n_samples:,} samples", "Sort it in parts.")
-    for start in range(0, n_samples if array.dtype.kind == "f" else 0, _ROWS):
-        _require_finite("recording", array[start : start + _ROWS], ("sample", "channel"), start)
-    return array
+    if len(trace) < 0.05 * rate:
+        raise ValueError(f"recording is too short: {len(trace)} samples, where the noise estimate needs 50 ms.")
 
 
 def check_waveforms(waveforms: Any, times: Any) -> tuple[np.ndarray, np.ndarray | None]:
@@ -76,12 +73,12 @@ def check_waveforms(waveforms: Any, times: Any) -> tuple[np.ndarray, np.ndarray 
             "values an event. It must be (events, samples, channels): is it transposed?"
         )
     require_memory(40 * array.size, f"Sorting {n_events:,} snippets", "Sort them in parts.")
-    _require_finite("waveforms", array, ("event", "sample", "channel"))
+    require_finite("waveforms", array, ("event", "sample", "channel"))
     if times is not None:
         times = _numbers("times", times).astype(np.float64)
         if times.shape != (n_events,):
             raise ValueError(f"times has shape {times.shape}, but there are {n_events} waveforms.")
-        _require_finite("times", times, ("event",))
+        require_finite("times", times, ("event",))
     return array.astype(np.float64), times
 
 
@@ -93,12 +90,14 @@ def _numbers(name: str, value: Any) -> np.ndarray:
     return array
 
 
-def _require_finite(name: str, array: np.ndarray, axes: tuple[str, ...], offset: int = 0) -> None:
+def require_finite(
+    name: str, array: np.ndarray, axes: tuple[str, ...], offset: int = 0, columns: np.ndarray | None = None
+) -> None:
+    """Name the first value that is NaN, infinite or absurd. Rows count from `offset`, and `columns` are their numbers."""
     if (bad := ~(np.abs(array) <= min(float(np.finfo(np.result_type(array, np.float32)).max), 1e150))).any():
         index = np.unravel_index(np.argmax(bad), bad.shape)
-        place = ", ".join(
-            f"{axis} {i + offset * (k == 0)}" for k, (axis, i) in enumerate(zip(axes, index, strict=True))
-        )
+        numbers = [index[0] + offset, *(index[1:] if columns is None else [columns[index[1]]])]
+        place = ", ".join(f"{axis} {number}" for axis, number in zip(axes, numbers, strict=True))
         raise ValueError(
             f"{name} holds {array[index]} at {place}. NaN, infinite and absurd values cannot be sorted: cut out "
             "or fill in that stretch, or check the type that the file was read with."

@@ -2,25 +2,27 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import optimize
 
 from ..containers import from_groups, to_groups
 from ..diagnostics import summary
-from ..inference.runtime import NeuropyroWarning, float64
+from ..inference.runtime import NeuropyroWarning, Values, float64
 from ..models import MixtureSorter
+from ..models.fields import is_prior
 from ..models.sorting.defaults import covariance_prior
-from ..models.sorting.views import hard_labels, mean_label_probabilities
+from ..models.sorting.views import mean_label_probabilities
 from ..sampling import sample_whole
-from ..verbs import fit
-from .features import Features
 
-MAX_POSTERIOR_EVENTS = 20_000
+MAX_POSTERIOR_EVENTS = 4096
 MIN_EVENTS = 10
-_CHAINS, _DRAWS, _WARMUP, _THIN = 4, 250, 200, 2
-_AVERAGED_DRAWS = 200
+
+_LENGTHS = (1024, 2048, MAX_POSTERIOR_EVENTS)  # to which the events are padded
+_FEWEST = 30  # events of each unit in the posterior
+_CHAINS, _DRAWS, _WARMUP = 4, 250, 50
+_AVERAGED_DRAWS = 40
 
 
 class Clustering(NamedTuple):
@@ -30,53 +32,64 @@ class Clustering(NamedTuple):
     posterior: Any
 
 
+class SampledMixture(NamedTuple):
+    """A mixture, its posterior, every event's features, and the length to which its data were padded."""
+
+    model: MixtureSorter
+    posterior: Any
+    features: np.ndarray
+    length: int
+
+    def probabilities(self) -> np.ndarray:
+        """(N, K + 1), each event's label probabilities, averaged over the posterior."""
+        draws, step = to_groups(self.posterior)["posterior"].drop_vars("label"), _CHAINS * _DRAWS // _AVERAGED_DRAWS
+        some = {name: site.values[:, ::step].reshape(-1, *site.shape[2:]) for name, site in draws.items()}
+        batches = np.split(self.features, range(self.length, len(self.features), self.length))
+        found = np.concatenate([mean_label_probabilities(self.model, some, _padded(b, self.length)) for b in batches])
+        return np.pad(found[: len(self.features)], ((0, 0), (0, (self.model.n_units or 1) + 1 - found.shape[1])))
+
+
 def no_units(n_events: int) -> Clustering:
     """Every event belongs to no unit."""
     return Clustering(np.ones((n_events, 1)), None)
 
 
 @float64()
-def cluster(
-    features: Features,
-    size_of: Callable[[np.ndarray], float],
-    model: MixtureSorter,
-    seed: int,
-    progress: bool,
-) -> Clustering:
-    """Fit `model`, sample it, and average each event's label probabilities over the draws.
+def sample_mixture(
+    features: np.ndarray, labels: np.ndarray, eligible: np.ndarray, model: MixtureSorter, seed: int, progress: bool
+) -> SampledMixture:
+    """Sample `model`, starting from the units that `labels` (N) mark out among `features` (N, D).
 
-    `size_of(members)` is the size of a set of events' template, or 0 if it is no spike. Units are numbered
-    by it. When their number is being chosen, one of size 0 is dropped, and its events join no unit.
+    The posterior is that of some `eligible` (N) events, and keeps the units' numbers. Shapes are padded with
+    missing events, so that most recordings with as many units share their compiled code.
     """
-    rows = np.flatnonzero(~features.rejected)
-    if len(rows) > MAX_POSTERIOR_EVENTS:
-        rows = np.sort(np.random.default_rng(seed).choice(rows, MAX_POSTERIOR_EVENTS, replace=False))
-    data, size = {"features": features.values[rows]}, features.values.shape[1]
+    size, rows = features.shape[1], _chosen(labels, eligible, seed)
     if model.cov is None and model.covariance != "identity":  # a unit is about as wide as the noise
         model = dataclasses.replace(model, cov=covariance_prior(np.ones(size), model.covariance))
-    # Real clusters are never exactly Student, and a bolder score would split them for that alone.
-    mode = fit(model, data, score="bic", seed=seed, tol=1e-8, progress=progress)
-    n_units = mode.model.n_units
-    options = {"chains": _CHAINS, "draws": _DRAWS, "warmup": _WARMUP, "thin": _THIN, "diagnose": False}
-    posterior = sample_whole(mode.model, data, init=mode.params, seed=seed, progress=progress, **options)
+    model = model.resolve({"features": features[eligible]})
+    n_units, length = model.n_units or 1, next(length for length in _LENGTHS if length >= len(rows))
+    data, start = {"features": _padded(features[rows], length)}, _start(model, features, labels)
+    options = {"chains": _CHAINS, "draws": _DRAWS, "warmup": _WARMUP, "diagnose": False}
+    groups = to_groups(sample_whole(model, data, init=start, seed=seed, progress=progress, **options))
+    posterior = from_groups({n: g.isel(event=slice(len(rows)), missing_dims="ignore") for n, g in groups.items()})
 
-    draws = to_groups(posterior)["posterior"]
-    step = _CHAINS * _DRAWS // _AVERAGED_DRAWS
-    some = {name: draws[name].values[:, ::step].reshape(-1, *draws[name].shape[2:]) for name in mode.params}
-    probabilities = mean_label_probabilities(mode.model, some, features.values)
-    probabilities = np.pad(probabilities, ((0, 0), (0, n_units + 1 - probabilities.shape[1])))
-    probabilities[features.rejected] = np.eye(n_units + 1)[-1]
+    drawn = groups["posterior"]["label"].values[:, -1, : len(rows)]
+    votes = [[np.sum(drawn[:, labels[rows] == ours] == its) for its in range(n_units)] for ours in range(n_units)]
+    order = optimize.linear_sum_assignment(votes, maximize=True)[1]
+    return SampledMixture(model, renumbered(posterior, order, rows), features, length)
 
-    labels = hard_labels(probabilities, n_units)
-    sizes = np.array([size_of(labels == unit) for unit in range(n_units)])
+
+def ordered(found: Clustering, sizes: np.ndarray, keep_all: bool) -> Clustering:
+    """With units numbered from the largest size down. Unless all are kept, those of size 0 join no unit."""
     order = np.argsort(-sizes, kind="stable")
-    kept = order if model.n_units else order[sizes[order] > 0]
+    kept = order if keep_all else order[sizes[order] > 0]
     if len(kept) == 0:
-        return no_units(len(labels))
-    posterior = renumbered(posterior, order, rows)
-    warn_of_unsettled_units(posterior, "proportion", len(kept))
-    rest = np.delete(probabilities, kept, axis=1).sum(axis=1, keepdims=True)
-    return Clustering(np.hstack([probabilities[:, kept], rest]), posterior)
+        return no_units(len(found.probabilities))
+    rest = np.delete(found.probabilities, kept, axis=1).sum(axis=1, keepdims=True)
+    posterior = found.posterior
+    if posterior is not None:
+        posterior = renumbered(posterior, order, to_groups(posterior)["posterior"]["event"].values)
+    return Clustering(np.hstack([found.probabilities[:, kept], rest]), posterior)
 
 
 def warn_of_unsettled_units(posterior: Any, site: str, n_units: int) -> None:
@@ -100,3 +113,30 @@ def renumbered(posterior: Any, order: np.ndarray, rows: np.ndarray) -> Any:
     numbers = np.r_[np.argsort(order), len(order), len(order) + 1].astype(draws["label"].dtype)
     groups["posterior"] = draws.assign(label=draws["label"].copy(data=numbers[draws["label"].values]))
     return from_groups({n: g.assign_coords(event=rows) if "event" in g.dims else g for n, g in groups.items()})
+
+
+def _chosen(labels: np.ndarray, eligible: np.ndarray, seed: int) -> np.ndarray:
+    """Rows at random, but with a few of every unit, however rare."""
+    rows = np.random.default_rng(seed).permutation(np.flatnonzero(eligible))
+    first = np.zeros(len(rows), bool)
+    for unit in range(labels.max() + 1):
+        first[np.flatnonzero(labels[rows] == unit)[:_FEWEST]] = True
+    return np.sort(rows[np.argsort(~first, kind="stable")[:MAX_POSTERIOR_EVENTS]])
+
+
+def _padded(features: np.ndarray, length: int) -> np.ndarray:
+    return np.pad(features, ((0, length - len(features)), (0, 0)), constant_values=np.nan)
+
+
+def _start(model: MixtureSorter, features: np.ndarray, labels: np.ndarray) -> Values:
+    """Each inferred site at the moments of the labelled events, if its prior allows that."""
+    size, groups = features.shape[1], [features[labels == unit] for unit in range(model.n_units or 1)]
+    groups = [group if len(group) else features for group in groups]
+    counts, centers = np.array([len(group) for group in groups]), np.array([np.median(g, axis=0) for g in groups])
+    scatters = np.array([(g - c).T @ (g - c) + size * np.eye(size) for g, c in zip(groups, centers, strict=True)])
+    cov = scatters / (counts + size)[:, None, None]
+    cov = cov if model.covariance == "full" else np.diagonal(cov, axis1=1, axis2=2)
+    start = {"proportion": counts / counts.sum(), "center": centers, "cov": cov, "df": 10.0}
+    start |= {"outlier_share": 0.01, "noise_share": 0.01}
+    priors = {name: getattr(model, name) for name in start if is_prior(getattr(model, name))}
+    return {name: start[name] for name, prior in priors.items() if np.all(prior.support(np.asarray(start[name])))}

@@ -11,13 +11,13 @@ _COPY = 0.99999  # the correlation above which a channel is a copy of another
 
 
 class Channels(NamedTuple):
-    """Which channels are used, by their original numbers. Why each other one is not."""
+    """Which channels are used, by their places. Why each other one is not, by its original number."""
 
     used: list[int]
     dropped: dict[int, str]
 
 
-class Trace(NamedTuple):
+class Conditioned(NamedTuple):
     """A filtered recording (samples, channels) in noise sd, each channel's noise sd, and its live samples."""
 
     scaled: np.ndarray
@@ -25,31 +25,41 @@ class Trace(NamedTuple):
     live: np.ndarray
 
 
-def condition(recording: np.ndarray, rate: float, band: tuple[float, float]) -> Trace:
-    """Band-pass with no phase shift, and divide by a robust sd, which spikes hardly change.
+def condition(recording: np.ndarray, rate: float, band: tuple[float, float]) -> Conditioned:
+    """Filter and scale a recording (samples, channels) that fits in memory."""
+    voltage = np.asarray(recording, np.float64)
+    return standardised(band_passed(voltage, rate, band), is_moving(voltage, rate))
 
-    Stretches where a channel is constant, as in padding or a dropout, would pull its noise to zero,
-    and are left out of the estimate. A channel that never moves has noise 0.
-    """
+
+def band_passed(voltage: np.ndarray, rate: float, band: tuple[float, float]) -> np.ndarray:
+    """Voltage (samples, channels), filtered with no phase shift."""
     sections = signal.butter(3, band, "bandpass", fs=rate, output="sos")
-    scaled, noise = np.zeros(recording.shape, np.float32), np.zeros(recording.shape[1])
-    live = np.zeros(len(recording), bool)
-    for channel in range(recording.shape[1]):
-        voltage = recording[:, channel].astype(np.float64)
-        moving = _moving(voltage, round(0.005 * rate))
-        if moving.any():
-            # Even padding, since odd padding turns the noise of the first sample into a step.
-            filtered = signal.sosfiltfilt(sections, voltage - voltage[0], padtype="even", padlen=round(0.02 * rate))
-            noise[channel] = robust_sd(filtered[moving])
-        if noise[channel] > 0:
-            if np.abs(filtered).max() > _MAX_RANGE * noise[channel]:
-                raise ValueError(
-                    f"Channel {channel} has values over {_MAX_RANGE:g} times its noise sd, which no amplifier "
-                    "gives. Check the type that the file was read with; a simulation needs some noise."
-                )
-            scaled[:, channel] = filtered / noise[channel]
-            live |= moving
-    return Trace(scaled, noise, live)
+    # Even padding, since odd padding turns the noise of the first sample into a step.
+    return signal.sosfiltfilt(sections, (voltage - voltage[0]).T, padtype="even", padlen=round(0.02 * rate)).T
+
+
+def standardised(filtered: np.ndarray, moving: np.ndarray, names: np.ndarray | None = None) -> Conditioned:
+    """Divide each channel by a robust sd, which spikes hardly change.
+
+    Stretches where a channel is not `moving`, as in padding or a dropout, would pull its noise to zero,
+    and are left out of the estimate. A channel that hardly ever moves while others do has noise 0.
+    """
+    noise, counts = np.zeros(filtered.shape[1]), moving.sum(axis=0)
+    for channel in np.flatnonzero(counts > 0.1 * counts.max()):
+        noise[channel] = robust_sd(filtered[moving[:, channel], channel])
+    return Conditioned(in_noise_sd(filtered, noise, names), noise, moving[:, noise > 0].any(axis=1))
+
+
+def in_noise_sd(filtered: np.ndarray, noise: np.ndarray, names: np.ndarray | None = None) -> np.ndarray:
+    """As float32, and 0 on a channel with no noise. `names` are the channels' numbers, for the error."""
+    scaled = filtered / np.where(noise > 0, noise, np.inf)
+    if max(scaled.max(), -scaled.min()) > _MAX_RANGE:
+        channel = np.abs(scaled).max(axis=0).argmax()
+        raise ValueError(
+            f"Channel {channel if names is None else names[channel]} has values over {_MAX_RANGE:g} times its noise "
+            "sd, which no amplifier gives. Check the type that the file was read with; a simulation needs some noise."
+        )
+    return np.ascontiguousarray(scaled, np.float32)
 
 
 def robust_sd(values: np.ndarray) -> np.ndarray:
@@ -63,8 +73,9 @@ def thinned(array: np.ndarray, most: int) -> np.ndarray:
     return array[:: max(-(-len(array) // most), 1)]
 
 
-def usable_channels(samples: np.ndarray, alive: np.ndarray) -> Channels:
+def usable_channels(samples: np.ndarray, alive: np.ndarray, names: np.ndarray | None = None) -> Channels:
     """Drop dead channels and copies, either of which would make the noise covariance singular."""
+    names = np.arange(samples.shape[1]) if names is None else names
     samples = thinned(samples, 200_000).astype(np.float64)
     samples = samples - samples.mean(axis=0)
     samples /= np.maximum(np.linalg.norm(samples, axis=0), np.finfo(float).tiny)
@@ -72,16 +83,18 @@ def usable_channels(samples: np.ndarray, alive: np.ndarray) -> Channels:
     for channel in range(samples.shape[1]):
         originals = [other for other in channels.used if abs(correlation[channel, other]) > _COPY]
         if not alive[channel]:
-            channels.dropped[channel] = "is constant"
+            channels.dropped[int(names[channel])] = "is constant"
         elif originals:
-            channels.dropped[channel] = f"is a copy of channel {originals[0]}"
+            channels.dropped[int(names[channel])] = f"is a copy of channel {names[originals[0]]}"
         else:
             channels.used.append(channel)
     return channels
 
 
-def _moving(voltage: np.ndarray, block: int) -> np.ndarray:
-    """Whether each sample lies in a block in which the voltage changes."""
-    starts = np.arange(0, len(voltage), block)
-    changes = np.maximum.reduceat(voltage, starts) > np.minimum.reduceat(voltage, starts)
-    return np.repeat(changes, block)[: len(voltage)]
+def is_moving(voltage: np.ndarray, rate: float) -> np.ndarray:
+    """Whether each value (samples, channels) lies in a stretch of 5 ms in which its channel changes."""
+    length = round(0.005 * rate)
+    changes = np.diff(voltage.T, prepend=voltage[:1].T) != 0
+    changes[:, ::length] = False
+    stretches = np.logical_or.reduceat(changes, np.arange(0, max(len(voltage) - 1, 1), length), axis=1)
+    return np.pad(stretches.repeat(length, axis=1), ((0, 0), (0, 1)), "edge")[:, : len(voltage)].T

@@ -20,6 +20,11 @@ class Features(NamedTuple):
     rejected: np.ndarray
 
 
+def most_features(n_channels: int, n_events: int) -> int:
+    """3 a channel plus 1, and fewer if there are too few events to fit a covariance."""
+    return min(3 * n_channels + 1, MAX_FEATURES, max(n_events // 20, 2))
+
+
 def quiet_windows(trace: np.ndarray, live: np.ndarray, times: np.ndarray, length: int) -> np.ndarray:
     """Stretches of `length` samples well clear of every event, or any stretches if those are too few."""
     starts = thinned(np.arange(0, len(trace) - length, length), 4 * _MAX_EVENTS)
@@ -67,7 +72,7 @@ def extract(waveforms: np.ndarray, noise: np.ndarray, n_features: int | None = N
     model = _RobustNormal(sample)
     if n_features is None:
         edge = (1 + np.sqrt(np.sum(variances > floor) / len(sample))) ** 2
-        most = min(3 * waveforms.shape[2] + 1, MAX_FEATURES, max(len(sample) // 20, 2))
+        most = most_features(waveforms.shape[2], len(sample))
         n_features = int(np.clip(np.sum(model.variances > max(1.2 * edge, 2.0)), 2, most))
     kept = model.axes[:, :n_features]
     kept = kept * np.sign(model.mean @ kept + 1e-300)

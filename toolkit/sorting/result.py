@@ -1,10 +1,14 @@
 """What `sort` returns."""
 
 import dataclasses
+import os
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from .. import interop
 
 REFRACTORY = 1.5e-3
 """Seconds. Two spikes of one neuron are not expected closer than this."""
@@ -74,6 +78,22 @@ class Sorting:
             "probability": self.probabilities[np.arange(len(self.labels)), self.labels],
         }
         return pd.DataFrame(columns if self.times is None else {"time": self.times} | columns)
+
+    def to_spikeinterface(self) -> Any:
+        """The units as a SpikeInterface sorting."""
+        return interop.to_spikeinterface(self)
+
+    def to_pynapple(self) -> Any:
+        """The units as a pynapple `TsGroup`."""
+        return interop.to_pynapple(self)
+
+    def to_phy(self, folder: str | os.PathLike[str], recording: Any = None, **options: Any) -> Path:
+        """Write a folder that Phy opens. See `neuropyro.interop.to_phy`."""
+        return interop.to_phy(self, folder, recording, **options)
+
+    def to_nwb(self, path: str | os.PathLike[str], **options: Any) -> None:
+        """Write an NWB file with a units table. See `neuropyro.interop.to_nwb`."""
+        interop.to_nwb(self, path, **options)
 
     def __repr__(self) -> str:
         title = f"Sorting of {len(self.labels)} events into {self.n_units} units, {np.sum(self.labels < 0)} in none"

@@ -7,7 +7,8 @@ _LOBES = 4  # of the Lanczos kernel
 
 def cut(trace: np.ndarray, samples: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     """trace[sample + offset], (events, offsets, channels). Beyond either end the trace repeats its end."""
-    return trace[np.clip(samples[:, None] + offsets, 0, len(trace) - 1)]
+    places = np.clip(samples[:, None] + offsets, 0, len(trace) - 1)
+    return trace.take(places, axis=0) if trace.flags.c_contiguous else trace[places]
 
 
 def interpolate(trace: np.ndarray, times: np.ndarray, offsets: np.ndarray) -> np.ndarray:
@@ -18,4 +19,7 @@ def interpolate(trace: np.ndarray, times: np.ndarray, offsets: np.ndarray) -> np
     weights = np.sinc(distance) * np.sinc(distance / _LOBES)
     weights = (weights / weights.sum(axis=1, keepdims=True)).astype(trace.dtype)
     wide = cut(trace, whole, np.arange(offsets[0] + taps[0], offsets[-1] + taps[-1] + 1))
-    return np.einsum("nlct,nt->nlc", np.lib.stride_tricks.sliding_window_view(wide, len(taps), axis=1), weights)
+    shape = len(times), len(offsets), trace.shape[1]
+    flat = wide.reshape(len(times), wide.shape[1] * shape[2])
+    windows = np.lib.stride_tricks.sliding_window_view(flat, shape[1] * shape[2], axis=1)[:, :: shape[2]]
+    return np.einsum("ntd,nt->nd", windows, weights).reshape(shape)

@@ -1,0 +1,143 @@
+"""Recordings with known spikes, the peer sorters, and SpikeInterface's comparison with the truth."""
+
+import contextlib
+import io
+import tempfile
+import time
+import warnings
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import probeinterface
+import spikeinterface.core as si
+from spikeinterface import comparison, generation, sorters
+
+import neuropyro
+from neuropyro.sorting.conditioning import robust_sd
+
+RATE = 30_000.0
+REPORTED_SEEDS = range(100, 110)  # the sorter was developed on seeds under 10
+
+
+class Case(NamedTuple):
+    """A SpikeInterface recording in memory, its true sorting, and any true templates (units, samples, channels)."""
+
+    recording: Any
+    truth: Any
+    templates: np.ndarray | None = None
+
+
+def generated(seed: int, n_channels: int = 4, n_units: int = 8, duration: float = 120.0) -> Case:
+    """SpikeInterface's own generator, with its defaults."""
+    probe = {} if n_channels > 1 else {"probe": _probe(1)}
+    recording, truth = si.generate_ground_truth_recording(
+        [duration], RATE, num_channels=n_channels, num_units=n_units, seed=seed, **probe
+    )
+    return Case(_in_memory(recording.get_traces(), RATE, recording.get_probe()), truth, recording.templates)
+
+
+def drifting(seed: int, n_channels: int = 4, n_units: int = 8, duration: float = 120.0) -> Case:
+    """Neurons that move 20 µm along the probe, which is its pitch, and back."""
+    motion = {"drift_mode": "zigzag", "non_rigid_gradient": None, "t_start_drift": 0.0, "t_end_drift": None}
+    path = {"displacement_sampling_frequency": 5.0, "drift_start_um": [0, 10], "drift_stop_um": [0, -10]}
+    _, recording, truth = generation.generate_drifting_recording(
+        num_units=n_units,
+        duration=duration,
+        sampling_frequency=RATE,
+        probe=_probe(n_channels),
+        generate_displacement_vector_kwargs=path
+        | {"drift_step_um": 1, "motion_list": [motion | {"period_s": duration}]},
+        seed=seed,
+    )
+    return Case(_in_memory(recording.get_traces(), RATE, _probe(n_channels)), truth)
+
+
+def hybrid(seed: int, n_units: int = 3) -> Case:
+    """`locust-demo` with known units added, which fire at 10 Hz and vary in size by 10%.
+
+    Each has the mean waveform of some of the recording's own large spikes, with the channels in another
+    order, and a peak of 6 to 14 noise sd. The recording is turned over, so that the peers' default sign suits it.
+    """
+    data, rng = neuropyro.datasets.load("locust-demo"), np.random.default_rng(seed)
+    voltage = -np.asarray(data.recording, float)
+    noise, offsets = robust_sd(voltage), np.arange(-20, 41)
+    scaled = (voltage - np.median(voltage, axis=0)) / noise
+    depth = scaled.min(axis=1)
+    inner = np.arange(50, len(depth) - 50)
+    peaks = inner[(depth[inner] < -7) & (depth[inner] == depth[inner[:, None] + np.arange(-15, 16)].min(axis=1))]
+    taper, trains = np.minimum(1, np.minimum(offsets + 20, 40 - offsets) / 8)[:, None], {}
+    for unit in range(n_units):
+        alike = peaks[np.argsort(np.linalg.norm(scaled[peaks] - scaled[rng.choice(peaks)], axis=1))[:30]]
+        shape = np.roll(scaled[alike[:, None] + offsets].mean(axis=0) * taper, unit % 3 + 1, axis=1)
+        shape *= rng.uniform(6, 14) / -shape.min() * noise
+        samples = np.cumsum(3e-3 + rng.exponential(0.1, 400)) * data.rate + 50
+        trains[unit] = np.round(samples[samples < len(voltage) - 50]).astype(int)
+        for sample in trains[unit]:
+            delay = np.exp(-2j * np.pi * np.fft.rfftfreq(len(shape)) * rng.uniform(-0.5, 0.5))[:, None]
+            delayed = np.fft.irfft(np.fft.rfft(shape, axis=0) * delay, len(shape), axis=0)
+            voltage[sample + offsets] += rng.normal(1, 0.1) * delayed
+    truth = si.NumpySorting.from_unit_dict(trains, data.rate)
+    return Case(_in_memory(voltage.astype(np.float32), data.rate, _probe(4)), truth)
+
+
+CASES = {
+    "tetrode": generated,
+    "1 channel": lambda seed, **size: generated(seed, 1, 3, **size),
+    "16 channels": lambda seed, **size: generated(seed, 16, 16, **size),
+    "drift": drifting,
+    "locust": lambda seed, **_: hybrid(seed),
+}
+
+
+def run_peer(name: str, recording: Any) -> tuple[Any, float]:
+    """A peer's sorting at its default settings, and the seconds that it took."""
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(), _silenced():
+        warnings.simplefilter("ignore")
+        saved = recording.save(folder=Path(folder) / "recording")
+        start = time.perf_counter()
+        found = sorters.run_sorter(name, saved, Path(folder) / "sorted")
+        return si.NumpySorting.from_sorting(found), time.perf_counter() - start
+
+
+def as_sorting(times: np.ndarray, labels: np.ndarray, rate: float) -> Any:
+    """Labelled times in seconds, as SpikeInterface's sorting."""
+    trains = {int(unit): np.round(times[labels == unit] * rate).astype(int) for unit in np.unique(labels[labels >= 0])}
+    return si.NumpySorting.from_unit_dict(trains, rate)
+
+
+def compared(truth: Any, found: Any) -> Any:
+    """SpikeInterface's comparison, at its defaults."""
+    return comparison.compare_sorter_to_ground_truth(truth, found, exhaustive_gt=True)
+
+
+def scores(truth: Any, found: Any) -> dict[str, float]:
+    """Mean accuracy over true units, how many pass 0.8, and the sorted units that match none or repeat another."""
+    if not found.get_num_units():
+        return {"accuracy": 0.0, "above_0.8": 0, "false": 0, "redundant": 0}
+    result = compared(truth, found)
+    accuracy = pd.to_numeric(result.get_performance()["accuracy"])
+    counts = {"false": result.count_false_positive_units(), "redundant": result.count_redundant_units()}
+    return {"accuracy": float(accuracy.mean()), "above_0.8": int((accuracy > 0.8).sum())} | counts
+
+
+def _probe(n_channels: int) -> Any:
+    columns = min(n_channels, 2)
+    probe = probeinterface.generate_multi_columns_probe(columns, n_channels // columns, xpitch=20, ypitch=20)
+    probe.set_device_channel_indices(np.arange(n_channels))
+    return probe
+
+
+def _in_memory(voltage: np.ndarray, rate: float, probe: Any) -> Any:
+    recording = si.NumpyRecording([voltage], rate)
+    recording.set_probe(probe)
+    recording.set_channel_gains(1.0)
+    recording.set_channel_offsets(0.0)
+    return recording
+
+
+@contextlib.contextmanager
+def _silenced() -> Any:
+    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+        yield

@@ -1,0 +1,45 @@
+"""What spike times say about whether two sets of spikes are one neuron's."""
+
+import numpy as np
+from scipy import stats
+
+# Seconds.
+_BLIND = 5e-4  # within which two like spikes are hard to resolve, so that their absence shows nothing
+_SILENT = 2.5e-3  # within which a neuron hardly ever fires again
+_SHOULDER = 20e-3
+
+
+def count_pairs(first: np.ndarray, second: np.ndarray, low: float, high: float) -> int:
+    """The pairs of one spike from each train whose distance lies from `low` to `high`. `second` is in order."""
+    ends = [np.searchsorted(second, first + lag).sum() for lag in (-high, -low, low, high)]
+    return int(ends[1] - ends[0] + ends[3] - ends[2])
+
+
+def share_a_refractory_period(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether the cross-correlogram has a gap at its centre, both deep and beyond chance."""
+    close = count_pairs(first, second, _BLIND, _SILENT)
+    expected = count_pairs(first, second, _SILENT, _SHOULDER) * (_SILENT - _BLIND) / (_SHOULDER - _SILENT)
+    return bool(close < 0.25 * expected and stats.poisson.cdf(close, expected) < 1e-3)
+
+
+def violations_lie_between(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether intervals too short for one neuron join the two trains more often than chance would have it."""
+    between = count_pairs(first, second, _BLIND, _SILENT)
+    within = sum(count_pairs(train, train, _BLIND, _SILENT) // 2 for train in (first, second))
+    chance = 2 * len(first) * len(second) / (len(first) + len(second)) ** 2
+    return bool(between > 2 * within and stats.binom.sf(between - 1, between + within, chance) < 2e-3)
+
+
+def fixed_lag(follower: np.ndarray, leader: np.ndarray, reach: float) -> float | None:
+    """The lag within `reach` at which most of `follower`'s spikes lie from one of `leader`'s, if there is one."""
+    after = np.clip(np.searchsorted(leader, follower), 1, len(leader) - 1)
+    lags = follower[:, None] - leader[after[:, None] - [0, 1]]
+    lags = np.sort(lags[np.abs(lags) < reach])
+    counts = np.searchsorted(lags, lags + _BLIND) - np.arange(len(lags))
+    return float(lags[counts.argmax()]) if counts.max(initial=0) > 0.5 * len(follower) else None
+
+
+def take_turns(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether one train fires while the other is silent, as the stages of a drifting neuron do."""
+    owner = np.argsort(np.concatenate([first, second])) < len(first)
+    return bool(np.sum(owner[1:] != owner[:-1]) < 0.25 * 2 * len(first) * len(second) / len(owner))

@@ -1,0 +1,132 @@
+"""Split, merge and drop templates on the evidence of their spikes' waveforms and times."""
+
+import itertools
+
+import numpy as np
+
+from . import correlograms, modes
+from .conditioning import thinned
+from .dictionary import Dictionary
+from .matching import Match
+from .templates import Frame, Members, Template, best_lag, delayed, estimate
+
+MIN_SPIKES = 8
+
+_ALIKE = 0.7  # the cosine under which two templates are not tested for a merge
+_JOIN = 0.2  # of its size, the most that a drifting template jumps from one stage to the next
+_MAX_LAG = 1.5e-3  # seconds between two templates of one neuron
+_EXAMPLES = 16
+_COST = 60.0  # nats that a template gains by fitting its own spikes' noise
+
+
+def clustered(members: Members, frame: Frame, rng: np.random.Generator) -> list[Template]:
+    """A template for each cluster of events."""
+    parts = modes.partition(members.waveforms[:, frame.core], rng) if len(members.times) >= MIN_SPIKES else []
+    return [estimate(members.take(rows), frame) for rows in parts if len(rows) >= MIN_SPIKES]
+
+
+def split(template: Template, rng: np.random.Generator) -> list[Template]:
+    """At valleys, once drift is taken out; or in halves, if that parts spikes too close to be one neuron's."""
+    members, waveforms = template.members, template.steadied(template.shape)[:, template.frame.core]
+    parts = [rows for rows in modes.partition(waveforms, rng) if len(rows) >= MIN_SPIKES]
+    if len(parts) < 2:
+        side = modes.halves(modes.reduced(waveforms))
+        if not correlograms.violations_lie_between(members.times[side], members.times[~side]):
+            return [template]
+        parts = [np.flatnonzero(side), np.flatnonzero(~side)]
+    return [estimate(members.take(rows), template.frame) for rows in parts if len(rows) >= MIN_SPIKES]
+
+
+def halved(template: Template) -> list[Template]:
+    """Split in two, whatever the evidence."""
+    side = modes.halves(modes.reduced(template.steadied(template.shape)[:, template.frame.core]))
+    return [estimate(template.members.take(rows), template.frame) for rows in (side, ~side)]
+
+
+def merged(templates: list[Template]) -> list[Template]:
+    """Merge the templates that nothing tells apart, the most alike first."""
+    templates = list(templates)
+    waiting = [(*likeness(*pair), *pair) for pair in itertools.combinations(templates, 2)]
+    while waiting := sorted((entry for entry in waiting if entry[1] > _ALIKE), key=lambda entry: entry[1]):
+        _, _, first, second = waiting.pop()
+        first, second = sorted((first, second), key=lambda template: -template.rate)
+        if (both := _as_one(first, second)) is not None:
+            templates = [template for template in templates if template not in (first, second)]
+            waiting = [entry for entry in waiting if not {first, second} & set(entry[2:])]
+            waiting += [(*likeness(both, other), both, other) for other in templates]
+            templates.append(both)
+    return templates
+
+
+def likeness(first: Template, second: Template) -> tuple[float, float]:
+    """The delay that aligns the second template with the first, and their cosine, where they come closest in time."""
+    knot = _meeting(first, second)
+    return best_lag(first.path[knot], second.path[knot], first.frame.samples(_MAX_LAG))
+
+
+def pruned(templates: list[Template]) -> list[Template]:
+    """Drop each template whose spikes the others explain as well: overlaps, duplicates and noise. The rarest first."""
+    kept = sorted(templates, key=lambda template: template.rate)
+    for template in list(kept):
+        others = [other for other in kept if other is not template]
+        if not _is_needed(template, others):
+            kept = others
+    return kept
+
+
+def _meeting(first: Template, second: Template) -> int:
+    """The knot at which both are most active, or failing that, the one between them."""
+    knots = np.arange(len(first.path))
+    kernel = np.exp(-np.abs(knots[:, None] - knots))
+    return int(np.minimum(*(kernel @ t.activity / t.activity.sum() for t in (first, second))).argmax())
+
+
+def _as_one(first: Template, second: Template) -> Template | None:
+    """The template of both sets of spikes, unless a valley or their correlograms part them."""
+    frame, knot, (lag, _) = first.frame, _meeting(first, second), likeness(first, second)
+    shapes, times = (first.path[knot], delayed(second.path[knot], lag)), (first.members.times, second.members.times)
+    joins = np.linalg.norm(shapes[0] - shapes[1]) < _JOIN * np.linalg.norm(shapes[0])
+    if not (joins and correlograms.take_turns(*times)):
+        if correlograms.violations_lie_between(times[0], times[1] - lag / frame.rate):
+            return None
+        rows = slice(None, None, max(min(len(times[0]) // 500, len(times[1]) // 100), 1))
+        ones, others = first.steadied(first.path[knot], rows), delayed(second.steadied(second.path[knot], rows), lag)
+        points = modes.reduced(np.concatenate([ones[:, frame.core], others[:, frame.core]]))
+        direction = modes.discriminant(points[: len(ones)], points[len(ones) :])
+        gap = (shapes[1] - shapes[0])[frame.core].ravel()
+        gap /= np.linalg.norm(gap) + 1e-9
+        views = [np.split(points @ direction, [len(ones)])]
+        if len(others) < 0.1 * len(ones):  # too few to give the principal axes their direction
+            views.append([w[:, frame.core].reshape(len(w), -1) @ gap for w in (ones, others)])
+            if np.ptp([np.median(view) for view in views[-1]]) < 2 * np.sqrt(len(gap) / len(others)):
+                views.pop()  # noise in so few would part them as far
+        if any(modes.valley(*view) is not None for view in views):
+            return None
+    moved = Members(delayed(second.members.waveforms, lag), times[1] - lag / frame.rate, second.members.weights)
+    return estimate(first.members.joined(moved), frame)
+
+
+def _is_needed(template: Template, others: list[Template]) -> bool:
+    """Whether some of its spikes are likelier as its own than as whatever the others can make of them."""
+    frame, members = template.frame, template.members
+    if template.misfit - members.waveforms[0, frame.core].size > template.size**2:
+        return False  # its spikes are less alike than they are large, as are the peaks of an artefact
+    if not others or (template.size > 8 and template.rate > 0.5 * max(other.rate for other in others)):
+        return True
+    time = frame.knots[template.activity.argmax()]
+    own = Dictionary([template], time)
+    examples = template.steadied(own.shapes[0], thinned(np.arange(len(members.times)), _EXAMPLES))
+    padded = np.pad(examples, ((0, 0), (2 * own.reach + 1, 2 * own.reach + 1), (0, 0)))
+    match = Match(Dictionary(others, time), padded.reshape(-1, own.n_channels))
+    spikes = match.spikes[match.spikes["presence"] > 0.5]
+    example = (spikes["time"] // padded.shape[1]).astype(int)
+
+    amplitudes = np.einsum("nlc,lc->n", examples, own.shapes[0]) / own.energy
+    left = np.sum((examples - amplitudes[:, None, None] * own.shapes) ** 2, axis=(1, 2))
+    left_by_others = np.sum(match.residual.reshape(padded.shape) ** 2, axis=(1, 2))
+    theirs = match.dictionary.variability[spikes["template"]]
+    variance = 1 + min(template.variability, np.quantile(theirs, 0.75) if len(theirs) else 0) / 2
+    priors = match.dictionary.log_prior(spikes["template"], spikes["amplitude"], variance)
+    gains = (left_by_others - left) / (2 * variance) - np.bincount(example, priors, len(examples))
+    gains += own.log_prior(np.zeros(1, int), amplitudes, variance)
+    return bool(np.median(gains) > 1 + _COST / len(members.times))

@@ -1,0 +1,124 @@
+"""The templates at one time, in the forms that matching needs, and the prior on a spike."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
+
+from .templates import STRAY_SPREAD, Template
+
+MIN_AMPLITUDE, MAX_AMPLITUDE = 0.35, 2.5
+
+_PHASES = 64  # delays in a sample. With fewer, the largest spikes would leave a visible residual.
+_PAIR_REACH, _SINGLE_REACH = 8e-4, 3.5e-4  # seconds that a spike may move in one step
+
+
+class Dictionary:
+    """K templates. A window is `width` samples of a trace, flattened, with a template at shift 0 in its middle.
+
+    Attributes:
+        kin: (K, K), whether two templates are one neuron's, and so share a refractory period.
+        shifts: (H) the grid of half samples on which shifts are searched.
+        atoms: (K, H, window), each template at each.
+        near: The part of `shifts` within which one spike is refitted.
+    """
+
+    def __init__(self, templates: Sequence[Template], time: float, neurons: np.ndarray | None = None) -> None:
+        self.frame = frame = templates[0].frame
+        self.shapes = np.stack([template.at(time) for template in templates]).astype(np.float32)
+        self.size, self.length, self.n_channels = self.shapes.shape
+        self.rate, self.spread, self.stray, self.variability, self.misfit = (
+            np.array([getattr(template, name) for template in templates])
+            for name in ("rate", "spread", "stray", "variability", "misfit")
+        )
+        neurons = np.arange(self.size) if neurons is None else neurons
+        self.kin = neurons[:, None] == neurons
+        self.reach = frame.samples(_PAIR_REACH) + 1
+        self.width = self.length + 2 * self.reach
+        self.core = slice(*((end + self.reach) * self.n_channels for end in (frame.core.start, frame.core.stop)))
+        self.energy = np.sum(self.shapes.astype(float) ** 2, axis=(1, 2)) + 1e-9
+
+        fine = np.zeros((self.size, _PHASES, self.length + 4 * self.reach, self.n_channels), np.float32)
+        moved = _delays(self.length) @ self.shapes.transpose(1, 0, 2).reshape(self.length, -1)
+        moved = moved.reshape(_PHASES, self.length, self.size, -1).transpose(2, 0, 1, 3)
+        fine[:, :, 2 * self.reach : -2 * self.reach] = moved
+        self._windows = sliding_window_view(fine.reshape(self.size, _PHASES, -1), self.width * self.n_channels, axis=2)
+        self.sharpness = np.sum((_PHASES * (moved[:, 1] - moved[:, 0])) ** 2, axis=(1, 2)) + 1e-9
+
+        self.shifts = np.arange(-2 * self.reach + 2, 2 * self.reach - 1) / 2
+        self.atoms = self.placed(np.arange(self.size)[:, None], self.shifts)
+        middle, steps = len(self.shifts) // 2, 2 * frame.samples(_SINGLE_REACH)
+        self.near = slice(middle - steps, middle + steps + 1)
+        self._near_atoms = self.atoms[:, self.near].reshape(-1, self.atoms.shape[2])
+
+    def placed(self, template: np.ndarray, shift: np.ndarray) -> np.ndarray:
+        """Windows that hold these templates at these shifts, in samples."""
+        ticks = np.round(np.clip(shift, -self.reach, self.reach) * _PHASES).astype(int)
+        return self._windows[template, ticks % _PHASES, (self.reach - ticks // _PHASES) * self.n_channels]
+
+    def best_shifts(self, windows: np.ndarray, wide: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """For each window and template (N, K): the shift of greatest inner product, and that product."""
+        atoms = self.atoms.reshape(-1, windows.shape[1]) if wide else self._near_atoms
+        shifts = self.shifts if wide else self.shifts[self.near]
+        products = (windows @ atoms.T).reshape(-1, len(shifts))
+        top, rows = np.clip(products.argmax(axis=1), 1, len(shifts) - 2), np.arange(len(products))
+        left, middle, right = (products[rows, top + step].astype(float) for step in (-1, 0, 1))
+        slope, bend = (right - left) / 2, np.maximum(2 * middle - left - right, 1e-9)
+        step = np.clip(slope / bend, -1, 1)
+        peak = middle + step * slope - step**2 * bend / 2
+        return (shifts[top] + step / 2).reshape(-1, self.size), peak.reshape(-1, self.size)
+
+    def log_prior(self, template: np.ndarray, amplitude: np.ndarray, variance: np.ndarray | float) -> np.ndarray:
+        """What turns a least-squares fit's log likelihood ratio into the log odds of a spike, in noise of `variance`.
+
+        The amplitude is integrated out exactly, and the time by Laplace's method under a Poisson prior.
+        """
+        error, stray = variance / self.energy[template], self.stray[template]
+        usual, wide = self.spread[template] ** 2 + error, STRAY_SPREAD**2 + error
+        density = np.logaddexp(
+            np.log1p(-stray) - 0.5 * ((amplitude - 1) ** 2 / usual + np.log(usual / error)),
+            np.log(stray) - 0.5 * ((amplitude - 1) ** 2 / wide + np.log(wide / error)),
+        )
+        span = np.sqrt(2 * np.pi * variance / self.sharpness[template] / np.maximum(amplitude, MIN_AMPLITUDE))
+        with np.errstate(divide="ignore"):
+            timing = np.log(self.rate[template] / self.frame.rate * span)
+        return np.where(amplitude >= MIN_AMPLITUDE, density + timing, -np.inf)
+
+    def log_odds(self, products: np.ndarray, variance: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+        """From inner products (N, K): the log odds of a spike against none, and its amplitude."""
+        amplitude = np.minimum(products / self.energy, MAX_AMPLITUDE)
+        gain = amplitude * (products - amplitude * self.energy / 2)
+        return gain / variance + self.log_prior(np.arange(self.size), amplitude, variance), amplitude
+
+    def is_unusual(self, template: np.ndarray, amplitude: np.ndarray) -> np.ndarray:
+        """Whether amplitudes are over 3 sd from 1."""
+        return (amplitude - 1) ** 2 > 9 * (self.spread[template] ** 2 + 1 / self.energy[template])
+
+    @functools.cached_property
+    def gram(self) -> np.ndarray:
+        """(K H, K H), the atoms' inner products, which depend only on the difference of their shifts."""
+        count = len(self.shifts)
+        ends = self.atoms[:, 0] @ self.atoms.reshape(self.size * count, -1).T
+        ends = ends.reshape(self.size, self.size, count)
+        by_lag = np.concatenate([ends.transpose(1, 0, 2)[:, :, :0:-1], ends], axis=2)
+        table = by_lag[:, :, np.arange(count) - np.arange(count)[:, None] + count - 1]
+        return table.transpose(0, 2, 1, 3).reshape(self.size * count, -1)
+
+    @functools.cached_property
+    def spill(self) -> np.ndarray:
+        """[j, k, lag]: the variance that a spike of j, by varying in shape, adds to the filter of k `lag` later.
+
+        A spike is taken to vary where it is large. Negative lags count from the end.
+        """
+        power = fft.rfft(np.abs(self.shapes), 2 * self.length, axis=1).transpose(1, 0, 2)
+        overlap = fft.irfft(power @ power.conj().transpose(0, 2, 1), axis=0).transpose(1, 2, 0)
+        return 0.5 * self.variability[:, None, None] * overlap**2 / np.outer(self.energy, self.energy)[..., None]
+
+
+@functools.cache
+def _delays(length: int) -> np.ndarray:
+    """(phases × length, length): matrices that delay a band-limited waveform by each fraction of a sample."""
+    lags = np.arange(length)[:, None] - np.arange(length) - np.arange(_PHASES)[:, None, None] / _PHASES
+    return np.sinc(lags).reshape(-1, length).astype(np.float32)

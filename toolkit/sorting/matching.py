@@ -1,0 +1,274 @@
+"""Spike times under the superposition of templates in white noise (Sahani 1999, §5.13; Paninski 2009, §5).
+
+Matched filters propose spikes, the largest first. Each is then refitted in turn with its neighbours subtracted,
+and where one still fits badly, the best two are sought jointly.
+"""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft, ndimage, special
+
+from .dictionary import MAX_AMPLITUDE, MIN_AMPLITUDE, Dictionary
+from .overlaps import best_pairs
+from .result import REFRACTORY
+from .snippets import interpolate
+
+_FAINT = -2.0  # log odds. Doubtful spikes are kept, or a small unit's rate and template would be biased.
+_ROUNDS = 7
+_COLOURS = 3  # spikes this many apart are refitted at once
+_BATCH = 64  # windows searched for pairs at once, which keeps the tables in the cache
+
+# Seconds.
+_ABSOLUTE_REFRACTORY = 7e-4
+_SHADOW = 2.5e-3  # within which only the largest peak is proposed in a round, and a change unsettles a spike
+_PAIRED = 1.2e-3
+_ENTANGLED = 3e-4
+
+_SPIKE = np.dtype(
+    [
+        ("time", float),  # in samples
+        ("template", int),
+        ("amplitude", float),
+        ("presence", float),  # the share of it that is subtracted
+        ("unsettled", bool),  # whether a neighbour has changed since it was fitted
+        ("searched", bool),  # whether it has been tried as one of a pair since
+    ]
+)
+
+
+class Match:
+    """The spikes in a whitened trace (samples, channels). None is sought within a template's length of either end.
+
+    Attributes:
+        spikes: (N) records in time order, with `time`, `template` and `amplitude`.
+        log_odds: (N, K), of each template against no spike, given the other spikes.
+        residual: (samples, channels), the trace without them.
+    """
+
+    def __init__(self, dictionary: Dictionary, trace: np.ndarray) -> None:
+        self.dictionary, self.frame = dictionary, dictionary.frame
+        self.spikes = np.zeros(0, _SPIKE)
+        self._filters = _Filters(dictionary, len(trace))
+        self._padded = np.zeros((self._filters.padded_length, trace.shape[1]), np.float32)
+        self.residual = self._padded[: len(trace)]
+        self.residual[:] = trace
+        self._flat = self._padded.reshape(-1)
+        self._windows = sliding_window_view(self._flat, dictionary.width * trace.shape[1])
+        self._start = self.frame.lead + dictionary.reach  # from a window's start to the time of shift 0
+        self._last = len(trace) - dictionary.width + self._start
+        for turn in range(_ROUNDS):
+            proposed = self._propose()
+            self._settle()
+            if turn:
+                self._search_pairs()
+                self._settle()
+                if not proposed:
+                    break
+        self.log_odds = self._score(np.arange(len(self.spikes)))[0]
+
+    def probabilities(self) -> np.ndarray:
+        """(N, K + 1), with no spike last."""
+        return special.softmax(np.pad(self.log_odds, ((0, 0), (0, 1))), axis=1)
+
+    def waveforms(self, part: slice = slice(None)) -> np.ndarray:
+        """(N, samples, channels): a `part` of each spike's waveform, aligned, and with the others subtracted."""
+        spikes = self.spikes
+        sizes = (spikes["amplitude"] * spikes["presence"]).astype(np.float32)[:, None, None]
+        left = interpolate(self.residual, spikes["time"], self.frame.offsets[part])
+        return left + sizes * self.dictionary.shapes[spikes["template"], part]
+
+    def misfits(self) -> np.ndarray:
+        """(N), the energy left in each spike's core."""
+        left = self._windows[:, self.dictionary.core][self._origins(self.spikes["time"])]
+        return np.einsum("nd,nd->n", left, left)
+
+    def _centers(self, times: np.ndarray) -> np.ndarray:
+        return np.clip(np.round(times).astype(int), self._start, self._last)
+
+    def _origins(self, times: np.ndarray) -> np.ndarray:
+        return (self._centers(times) - self._start) * self.dictionary.n_channels
+
+    def _drawn(self, spikes: np.ndarray, centers: np.ndarray) -> np.ndarray:
+        """The windows at `centers` that hold what is subtracted for these spikes."""
+        sizes = (spikes["amplitude"] * spikes["presence"]).astype(np.float32)[:, None]
+        return sizes * self.dictionary.placed(spikes["template"], spikes["time"] - centers)
+
+    def _subtract(self, centers: np.ndarray, change: np.ndarray) -> np.ndarray:
+        """Take windows from the residual, and unsettle the spikes near those that are not negligible."""
+        np.subtract.at(
+            self._flat, (self._origins(centers)[:, None] + np.arange(change.shape[1])).ravel(), change.ravel()
+        )
+        matters = np.einsum("nd,nd->n", change, change) > 1
+        self._filters.touch(centers[matters])
+        return matters
+
+    def _unsettle(self, changed: np.ndarray) -> None:
+        """Mark the neighbours of these spikes."""
+        _, others = self._neighbours(changed, self.frame.samples(_SHADOW))
+        self.spikes["unsettled"][others] = True
+
+    def _neighbours(self, rows: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
+        """Each pair of a place in `rows` and another spike within `reach` samples of that one."""
+        times = self.spikes["time"]
+        order = np.argsort(times, kind="stable")
+        low, high = np.searchsorted(times[order], [times[rows] - reach, times[rows] + reach])
+        places = np.arange(len(rows)).repeat(high - low)
+        others = order[np.arange(len(places)) - (np.cumsum(high - low) - high)[places]]
+        distinct = others != rows[places]
+        return places[distinct], others[distinct]
+
+    def _tidy(self, *added: np.ndarray) -> None:
+        spikes = np.concatenate([self.spikes[self.spikes["presence"] > 0], *added])
+        self.spikes = spikes[np.argsort(spikes["time"], kind="stable")]
+
+    def _propose(self) -> bool:
+        times, templates = self._filters.peaks(self._padded)
+        new = np.zeros(len(times), _SPIKE)
+        new["time"], new["template"], new["unsettled"] = times, templates, True
+        new = new[(times >= self._start) & (times <= self._last)]
+        self._tidy(new)
+        self._refit(np.flatnonzero(self.spikes["presence"] == 0))
+        self._tidy()
+        return len(new) > 0
+
+    def _settle(self) -> None:
+        for colour in range(_COLOURS):
+            rows = np.flatnonzero(self.spikes["unsettled"])
+            self._refit(rows[rows % _COLOURS == colour])
+        self._tidy()
+
+    def _context(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For some spikes: the variance (N) of the noise around each, and the log refractory prior (N, K)."""
+        spikes, spill = self.spikes, self.dictionary.spill
+        places, others = self._neighbours(rows, self.dictionary.length - 1)
+        own, other = spikes[rows], spikes[others]
+        lag = own["time"][places] - other["time"]
+        added = spill[other["template"], own["template"][places], np.round(lag).astype(int)]
+        variance = 1 + spill[own["template"], own["template"], 0]
+        variance += np.bincount(places, added * (other["amplitude"] * other["presence"]) ** 2, len(rows))
+        recovery = (np.abs(lag) / self.frame.rate - _ABSOLUTE_REFRACTORY) / (REFRACTORY - _ABSOLUTE_REFRACTORY)
+        prior, firm = np.zeros((len(rows), self.dictionary.size)), other["presence"] > 0
+        penalty = np.where(recovery > 0, 2 * np.log(np.clip(recovery, 1e-9, 1)), -np.inf)
+        pair, kin = np.nonzero(self.dictionary.kin[other["template"]] & (firm & (recovery < 1))[:, None])
+        np.add.at(prior, (places[pair], kin), penalty[pair])
+        return variance, prior
+
+    def _score(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Log odds, amplitudes and shifts (N, K) of each template in place of some spikes; and those as drawn."""
+        spikes = self.spikes[rows]
+        drawn = self._drawn(spikes, self._centers(spikes["time"]))
+        shifts, products = self.dictionary.best_shifts(self._windows[self._origins(spikes["time"])] + drawn)
+        variance, prior = self._context(rows)
+        log_odds, amplitudes = self.dictionary.log_odds(products, variance[:, None])
+        return log_odds + prior, amplitudes, shifts, drawn
+
+    def _refit(self, rows: np.ndarray) -> None:
+        """Give some spikes their best template, time and amplitude. One that is not worth keeping gets presence 0."""
+        if len(rows) == 0:
+            return
+        log_odds, amplitudes, shifts, drawn = self._score(rows)
+        spikes, best = self.spikes[rows], (np.arange(len(rows)), log_odds.argmax(axis=1))
+        centers, total = self._centers(spikes["time"]), np.logaddexp.reduce(log_odds, axis=1)
+        spikes["time"], spikes["template"], spikes["amplitude"] = centers + shifts[best], best[1], amplitudes[best]
+        spikes["presence"], spikes["unsettled"] = np.where(total > _FAINT, special.expit(total), 0), False
+        changed = self._subtract(centers, self._drawn(spikes, centers) - drawn)
+        self.spikes[rows] = spikes
+        self._unsettle(rows[changed])
+
+    def _search_pairs(self) -> None:
+        """Replace each doubtful spike, and its nearest neighbour, with the best two or one if that is likelier."""
+        spikes, dictionary = self.spikes, self.dictionary
+        firm = np.flatnonzero(spikes["presence"] > 0.5)
+        if dictionary.size < 2 or len(firm) == 0:
+            return
+        gaps = np.diff(spikes["time"][firm], prepend=-np.inf, append=np.inf) / self.frame.rate
+        gap, side = np.minimum(gaps[:-1], gaps[1:]), np.where(gaps[:-1] < gaps[1:], -1, 1)
+        partner = firm[np.arange(len(firm)) + side * (gap < _PAIRED)]
+        template = spikes["template"][firm]
+        doubtful = dictionary.is_unusual(template, spikes["amplitude"][firm]) | (gap < _ENTANGLED)
+        doubtful |= self.misfits()[firm] > 1.4 * dictionary.misfit[template]
+        doubtful &= ~(spikes["searched"][firm] & spikes["searched"][partner])
+        first, second = np.unique(np.sort([firm[doubtful], partner[doubtful]], axis=0), axis=1)
+        # Moves that are made at once must not interact. Those that wait are made in the next round.
+        apart = np.diff(spikes["time"][first], prepend=-np.inf) > self.frame.samples(_SHADOW)
+        apart[1:] &= first[1:] > second[:-1]
+        first, second = first[apart], second[apart]
+        added = [self._replace(first[i : i + _BATCH], second[i : i + _BATCH]) for i in range(0, len(first), _BATCH)]
+        self._tidy(*added)
+
+    def _replace(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """The spikes that take the place of some pairs. A spike with no partner is paired with itself."""
+        dictionary, old = self.dictionary, self.spikes[np.stack([first, second], axis=1)]
+        self.spikes["searched"][first] = self.spikes["searched"][second] = True
+        old["presence"][first == second, 1] = 0
+        centers = self._centers(old["time"].mean(axis=1))
+        drawn = self._drawn(old[:, 0], centers) + self._drawn(old[:, 1], centers)
+        windows = self._windows[self._origins(centers)] + drawn
+        variance = 1 + dictionary.variability[old["template"]].max(axis=1) / 2
+        priors = dictionary.log_prior(old["template"], old["amplitude"], variance[:, None])
+        present = np.einsum("nd,nd->n", drawn, windows - drawn / 2, dtype=float) / variance
+        present += np.where(old["presence"] > 0, priors, 0).sum(axis=1)
+
+        pairs, new = best_pairs(dictionary, windows, variance), np.zeros(old.shape, _SPIKE)
+        new["template"], new["time"], new["amplitude"] = pairs.template, pairs.shift, pairs.amplitude
+        new["presence"], new["unsettled"], new["searched"] = 1, True, True
+        shifts, products = dictionary.best_shifts(windows, wide=True)
+        log_odds, amplitudes = dictionary.log_odds(products, variance[:, None])
+        alone = np.flatnonzero(log_odds.max(axis=1) > pairs.log_odds)
+        best = alone, log_odds[alone].argmax(axis=1)
+        new["template"][alone, 0], new["time"][alone, 0] = best[1], shifts[best]
+        new["amplitude"][alone, 0], new["presence"][alone, 1] = amplitudes[best], 0
+        new["time"] += centers[:, None]
+
+        better = np.maximum(log_odds.max(axis=1), pairs.log_odds) > present + 0.5
+        new, centers = new[better], centers[better]
+        self._subtract(centers, self._drawn(new[:, 0], centers) + self._drawn(new[:, 1], centers) - drawn[better])
+        self._unsettle(first[better])
+        self.spikes["presence"][first[better]] = self.spikes["presence"][second[better]] = 0
+        return new[new["presence"] > 0]
+
+
+class _Filters:
+    """Every template's matched filter, run by overlap-save on just the tiles of the residual that have changed."""
+
+    def __init__(self, dictionary: Dictionary, n_samples: int) -> None:
+        self.frame, self.length = dictionary.frame, dictionary.length
+        self.tile = fft.next_fast_len(4 * self.length, real=True)
+        self.hop = self.tile - self.length + 1
+        self.stale = np.ones(-(-n_samples // self.hop), bool)
+        self.padded_length = len(self.stale) * self.hop + self.length - 1
+        norms = np.sqrt(dictionary.energy).astype(np.float32)
+        spectra = fft.rfft(dictionary.shapes / norms[:, None, None], self.tile, axis=1)
+        self.spectra = np.ascontiguousarray(spectra.conj().transpose(1, 0, 2))
+        amplitudes = np.linspace(MIN_AMPLITUDE, MAX_AMPLITUDE, 200)[:, None]
+        enough = dictionary.log_odds(amplitudes * dictionary.energy, 1.0)[0] > _FAINT
+        # A peak between samples is a little higher than either.
+        self.bars = np.where(enough.any(axis=0), 0.95 * amplitudes[enough.argmax(axis=0), 0] * norms, np.inf)
+        self.bars = self.bars.astype(np.float32)[:, None]
+        self.height = np.zeros((len(self.stale), self.hop), np.float32)
+        self.outputs = np.zeros((len(self.stale), self.hop, dictionary.size), np.float32)
+        self.tried = np.zeros(self.height.size, np.float32)
+
+    def touch(self, times: np.ndarray) -> None:
+        """Note that the residual has changed around these samples."""
+        for reach in (-self.length, self.length):
+            self.stale[np.clip((times - self.frame.lead + reach) // self.hop, 0, len(self.stale) - 1)] = True
+
+    def peaks(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The samples and templates of the highest peaks that could be spikes, but for those already refused."""
+        if self.stale.any():
+            tiles = sliding_window_view(residual, self.tile, axis=0)[:: self.hop][self.stale]
+            spectra = np.ascontiguousarray(fft.rfft(tiles).transpose(2, 1, 0))
+            outputs = fft.irfft(self.spectra @ spectra, self.tile, axis=0)[: self.hop]
+            outputs *= outputs > self.bars
+            self.height[self.stale], self.outputs[self.stale] = outputs.max(axis=1).T, outputs.transpose(2, 0, 1)
+            self.stale[:] = False
+        height = self.height.ravel()
+        places = 1 + np.flatnonzero((height[1:-1] > height[:-2]) & (height[1:-1] >= height[2:]))
+        places = places[np.abs(height[places] - self.tried[places]) > 0.1 * height[places]]
+        rivals = np.zeros_like(height)
+        rivals[places] = height[places]
+        places = places[height[places] >= ndimage.maximum_filter1d(rivals, 2 * self.frame.samples(_SHADOW) + 1)[places]]
+        places = places[np.diff(places, prepend=-self.length) > self.frame.samples(_SHADOW)]  # ties
+        self.tried[places] = height[places]
+        return places + self.frame.lead, self.outputs.reshape(len(height), -1)[places].argmax(axis=1)

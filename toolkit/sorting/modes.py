@@ -1,0 +1,142 @@
+"""Cut whitened waveforms into clusters at the valleys of their density, whatever the clusters' shapes.
+
+A neuron's cluster may be skewed, or stretched by bursts, but it has one mode. So small cells are joined unless
+there is a valley between them, which is the principle of ISO-SPLIT (Magland and Barnett 2015).
+"""
+
+import warnings
+
+import numpy as np
+from scipy.cluster import vq
+
+from .conditioning import thinned
+
+_MAX_AXES = 8
+_MAX_CELLS = 16
+_CELL = 10  # the fewest events in a cell, on average
+_SIGNIFICANT = 3.3  # standard errors, by which a valley must lie under the lower peak
+_SHALLOW = 0.75  # of the lower peak. Among many events, even a ripple would be significant.
+_WIDTHS = np.array([0.125, 0.25, 0.5, 0.8])[:, None]  # of the windows that count events, over the clusters' distance
+_PLACES = np.linspace(-0.5, 1.5, 41)  # of those windows, where the clusters lie at 0 and 1
+
+
+def principal_axes(offsets: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The largest mean squares of rows (N, D) and their axes (D, count), by subspace iteration in O(N D count)."""
+    offsets = thinned(offsets, 3000)
+    axes = np.random.default_rng(0).normal(size=(offsets.shape[1], count + 4)).astype(offsets.dtype)
+    for _ in range(3):
+        axes = np.linalg.qr(offsets.T @ (offsets @ axes))[0]
+    scores = (offsets @ axes).astype(float)
+    variances, turn = np.linalg.eigh(scores.T @ scores / len(scores))
+    return variances[::-1][:count], (axes @ turn[:, ::-1][:, :count]).astype(offsets.dtype)
+
+
+def reduced(waveforms: np.ndarray) -> np.ndarray:
+    """Waveforms (N, ...) on those of their principal axes that stand above the noise, and at least 2."""
+    offsets = waveforms.reshape(len(waveforms), -1)
+    offsets = offsets - offsets.mean(axis=0)
+    size = np.linalg.norm(offsets, axis=1)
+    pull = np.minimum(1, np.quantile(size, 0.9) / np.maximum(size, 1e-9))  # so that no outlier takes an axis
+    variances, axes = principal_axes(offsets * pull[:, None].astype(offsets.dtype), _MAX_AXES)
+    edge = (1 + np.sqrt(offsets.shape[1] / min(len(offsets), 3000))) ** 2  # Marchenko and Pastur's
+    return (offsets @ axes[:, : max(int(np.sum(variances > edge)), 2)]).astype(float)
+
+
+def discriminant(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The unit vector along which two clusters (events, D) are best told apart. Neither is narrower than noise."""
+    spread = np.eye(first.shape[1])
+    for cluster in (first, second):
+        offsets = cluster - cluster.mean(axis=0)
+        covariance = offsets.T @ offsets / len(cluster)
+        doubt = len(spread) / (len(cluster) + len(spread))
+        spread = spread + (1 - doubt) * covariance + doubt * np.trace(covariance) / len(spread) * np.eye(len(spread))
+    direction = np.linalg.solve(spread, second.mean(axis=0) - first.mean(axis=0))
+    return direction / max(np.linalg.norm(direction), 1e-300)
+
+
+def valley(first: np.ndarray, second: np.ndarray) -> float | None:
+    """Where the density of two sets of numbers, in noise sd, dips between them. None if it has one mode."""
+    low, high = np.median(first), np.median(second)
+    if high - low < 1.5:
+        return None
+    values = np.sort(np.concatenate([first, second]) - low) / (high - low)
+    counts = np.searchsorted(values, _PLACES + _WIDTHS / 2) - np.searchsorted(values, _PLACES - _WIDTHS / 2)
+    peaks = np.minimum(np.maximum.accumulate(counts, axis=1), np.maximum.accumulate(counts[:, ::-1], axis=1)[:, ::-1])
+    depth = np.sqrt(2 * peaks) - np.sqrt(2 * counts)  # a Poisson count's root has variance 1/4
+    depth *= (counts < _SHALLOW * peaks) & (np.abs(_PLACES - 0.5) < 0.5)
+    if depth.max() < _SIGNIFICANT:
+        return None
+    return float(low + (high - low) * _PLACES[np.argmax(np.maximum(depth, 0).sum(axis=0))])
+
+
+def partition(waveforms: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
+    """The rows of each cluster of whitened waveforms (N, ...). Each is searched again along its own axes."""
+    found, waiting = [], [np.arange(len(waveforms))]
+    while waiting:
+        rows = waiting.pop()
+        parts = _joined_cells(reduced(waveforms[rows]), rng) if len(rows) >= 2 * _CELL else [rows]
+        if len(parts) == 1:
+            found.append(rows)
+        else:
+            waiting += [rows[part] for part in parts]
+    return found
+
+
+def clusters(points: np.ndarray, count: int | None, rng: np.random.Generator) -> list[np.ndarray]:
+    """The rows of each cluster of points (N, D) that is large enough to be a unit, or of exactly `count`."""
+    parts = sorted(partition(points, rng), key=len, reverse=True)
+    if count is None:
+        return [rows for rows in parts if len(rows) >= _CELL]
+    while len(parts) > count:  # Ward's merge, which adds the least scatter
+        sizes, centers = np.array(list(map(len, parts))), np.array([points[rows].mean(axis=0) for rows in parts])
+        if sizes[-1] < 0.1 * sizes[count - 1]:
+            parts.pop()
+            continue
+        cost = np.sum((centers[:, None] - centers) ** 2, axis=2) / (1 / sizes[:, None] + 1 / sizes)
+        i, j = sorted(np.unravel_index(np.argmin(cost + np.diag(np.full(len(cost), np.inf))), cost.shape))
+        parts[i] = np.concatenate([parts[i], parts.pop(j)])
+        parts.sort(key=len, reverse=True)
+    while len(parts) < count:
+        rows = parts.pop(int(np.argmax([(len(rows) - 1) * (1e-9 + points[rows].var(axis=0).max()) for rows in parts])))
+        side = halves(reduced(points[rows]))
+        parts += [rows[side], rows[~side]]
+    return parts
+
+
+def halves(points: np.ndarray) -> np.ndarray:
+    """Which of the points (N, D) fall in the second of two k-means clusters, started along the first axis."""
+    side = np.argsort(np.argsort(points[:, 0])) >= len(points) // 2
+    for _ in range(10):
+        first, second = points[~side].mean(axis=0), points[side].mean(axis=0)
+        moved = (points - (first + second) / 2) @ (second - first) > 0
+        if min(moved.sum(), (~moved).sum()) < max(0.1 * len(points), 1):
+            break
+        side = moved
+    return side
+
+
+def _joined_cells(points: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
+    """Test the nearest two cells, and join them or move their border to the valley, until all pairs are tested."""
+    with warnings.catch_warnings(), np.errstate(invalid="ignore"):
+        warnings.filterwarnings("ignore", "One of the clusters is empty")
+        count = min(_MAX_CELLS, len(points) // _CELL + 1)
+        centers = vq.kmeans2(thinned(points, 2000), count, iter=5, minit="++", rng=rng)[0]
+    labels = vq.vq(points, centers)[0]
+    cells = [np.flatnonzero(labels == label) for label in range(count)]
+    alive = np.array([len(cell) > 0 for cell in cells])
+    untested = np.triu(np.outer(alive, alive), 1)
+    while untested.any():
+        distances = np.where(untested, np.linalg.norm(centers[:, None] - centers, axis=2), np.inf)
+        i, j = np.unravel_index(distances.argmin(), distances.shape)
+        first, second, both = points[cells[i]], points[cells[j]], np.concatenate([cells[i], cells[j]])
+        direction = discriminant(first, second)
+        border = valley(first @ direction, second @ direction)
+        if border is None:
+            cells[i], alive[j] = both, False
+            untested[i], untested[:, i] = True, True
+            untested &= np.triu(np.outer(alive, alive), 1)
+        else:
+            beyond = points[both] @ direction > border
+            cells[i], cells[j], untested[i, j] = both[~beyond], both[beyond], False
+        centers[i], centers[j] = points[cells[i]].mean(axis=0), points[cells[j]].mean(axis=0)
+    return [np.sort(cell) for cell, kept in zip(cells, alive, strict=True) if kept]

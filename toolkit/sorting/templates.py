@@ -1,0 +1,188 @@
+"""A template, and what its spikes say about how it varies."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft, ndimage, signal
+
+from .conditioning import robust_sd
+from .drift import nearest, wander
+from .modes import principal_axes
+
+BEFORE, AFTER = 0.8e-3, 1.6e-3
+"""Seconds around the peak that tell one neuron from another."""
+
+STRAY_SPREAD = 0.3
+"""The sd of the amplitudes of a template's stray spikes, such as the last of a burst."""
+
+_LEAD, _TAIL = 2.5e-3, 4e-3  # seconds of a template, since a large spike rings for long after filtering
+_MIN_SPREAD = 0.02
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Frame:
+    """What a recording's templates share: the rate they are sampled at, and the times they are estimated at.
+
+    Attributes:
+        knots: (knots) seconds. With one, templates do not drift.
+        exposure: The seconds of recording that they are learnt from.
+    """
+
+    rate: float
+    knots: np.ndarray
+    exposure: float
+
+    def samples(self, seconds: float) -> int:
+        """That long in whole samples, and at least 1."""
+        return max(round(seconds * self.rate), 1)
+
+    @property
+    def lead(self) -> int:
+        """The sample of a template that lies at the spike's time."""
+        return self.samples(_LEAD)
+
+    @property
+    def offsets(self) -> np.ndarray:
+        """A template's samples, counted from the spike's time."""
+        return np.arange(-self.lead, self.samples(_TAIL) + 1)
+
+    @property
+    def core(self) -> slice:
+        """The samples from `BEFORE` to `AFTER`."""
+        return slice(self.lead - self.samples(BEFORE), self.lead + self.samples(AFTER) + 1)
+
+
+class Members(NamedTuple):
+    """A template's spikes in time order: whitened waveforms (N, samples, channels), seconds, and probabilities."""
+
+    waveforms: np.ndarray
+    times: np.ndarray
+    weights: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "Members":
+        """Some of them."""
+        return Members(*(field[rows] for field in self))
+
+    def joined(self, other: "Members") -> "Members":
+        """These and others."""
+        both = Members(*map(np.concatenate, zip(self, other, strict=True)))
+        return both.take(np.argsort(both.times, kind="stable"))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Template:
+    """A spike is `amplitude · path[knot]`, plus noise of variance 1 and its own variation in shape.
+
+    Attributes:
+        path: (knots, samples, channels), whitened.
+        rate: In hertz.
+        spread: The sd of the amplitude, whose mean is 1.
+        stray: The share of spikes whose amplitude has sd `STRAY_SPREAD` instead.
+        variability: The variance of the shape, beyond the noise, along its widest axis.
+        misfit: The median energy that a fit leaves in the core.
+    """
+
+    members: Members
+    frame: Frame
+    path: np.ndarray
+    rate: float
+    spread: float
+    stray: float
+    variability: float
+    misfit: float
+
+    @functools.cached_property
+    def shape(self) -> np.ndarray:
+        """(samples, channels), averaged over its spikes."""
+        return np.tensordot(self.activity / self.activity.sum(), self.path, 1).astype(np.float32)
+
+    @functools.cached_property
+    def activity(self) -> np.ndarray:
+        """(knots), the number of its spikes at each."""
+        return np.bincount(nearest(self.frame.knots, self.members.times), minlength=len(self.path))
+
+    @property
+    def size(self) -> float:
+        """The length of `shape`, which is its matched filter's ratio of signal to noise."""
+        return float(np.linalg.norm(self.shape))
+
+    def at(self, time: float) -> np.ndarray:
+        """(samples, channels) at a time in seconds."""
+        place = float(np.interp(time, self.frame.knots, np.arange(len(self.path))))
+        knot, share = int(place), place % 1
+        return (1 - share) * self.path[knot] + share * self.path[min(knot + 1, len(self.path) - 1)]
+
+    def steadied(self, shape: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Its spikes' waveforms as they would be if it had stayed at `shape`."""
+        return self.members.waveforms[rows] - (self.path - shape)[nearest(self.frame.knots, self.members.times[rows])]
+
+
+def estimate(members: Members, frame: Frame) -> Template:
+    """Fit a template to its spikes. Those far from the rest, such as unresolved overlaps, count for little."""
+    waveforms, core = members.waveforms, frame.core
+    flat, knot = waveforms.reshape(len(waveforms), -1), nearest(frame.knots, members.times)
+    path = np.median(flat[:: -(-len(flat) // 101)], axis=0)[None].repeat(len(frame.knots), axis=0)
+    for _ in range(2):
+        distances = _energy(flat - path[knot]) + 1e-9
+        weights = members.weights * np.minimum(1.5 * np.median(distances) / distances, 1) ** 2
+        mean = (weights / weights.sum()).astype(np.float32) @ flat
+        path = mean + wander(flat - mean, weights, members.times, frame.knots)
+    path = path.reshape(-1, *waveforms.shape[1:])
+    path = path * _support(mean.reshape(path.shape[1:]), path, weights.sum(), frame)
+
+    shapes, cores = path[knot, core].reshape(len(flat), -1), waveforms[:, core].reshape(len(flat), -1)
+    energy = _energy(shapes) + 1e-9
+    amplitudes = np.einsum("nd,nd->n", cores, shapes) / energy
+    residuals = cores - amplitudes[:, None] * shapes
+    width = max(float(robust_sd(amplitudes)), 1e-3)
+    strays = np.abs(amplitudes - 1) > 3 * max(width, _MIN_SPREAD)
+    return Template(
+        members,
+        frame,
+        path,
+        rate=float(members.weights.sum() / frame.exposure),
+        spread=float(np.sqrt(np.clip(width**2 - 1 / np.median(energy), _MIN_SPREAD**2, STRAY_SPREAD**2))),
+        stray=float(np.clip(strays.mean(), 0.005, 0.3)),
+        variability=_variability(residuals),
+        misfit=float(np.median(_energy(residuals))),
+    )
+
+
+def delayed(waveforms: np.ndarray, lag: float) -> np.ndarray:
+    """Band-limited waveforms (..., samples, channels), later by `lag` samples. What leaves one end is lost."""
+    length = waveforms.shape[-2]
+    return (np.sinc(np.arange(length)[:, None] - np.arange(length) - lag).astype(np.float32)) @ waveforms
+
+
+def best_lag(first: np.ndarray, second: np.ndarray, reach: int) -> tuple[float, float]:
+    """The delay of `second` (samples, channels), within `reach`, that makes it most like `first`; and their cosine."""
+    length, fine = 2 * len(first), 16
+    product = np.sum(fft.rfft(first, length, axis=0) * fft.rfft(second, length, axis=0).conj(), axis=1)
+    lags = np.arange(-reach * fine, reach * fine + 1)
+    products = fine * fft.irfft(product, fine * length)[lags]
+    return lags[products.argmax()] / fine, float(
+        products.max() / (np.linalg.norm(first) * np.linalg.norm(second) + 1e-9)
+    )
+
+
+def _energy(rows: np.ndarray) -> np.ndarray:
+    return np.einsum("nd,nd->n", rows, rows)
+
+
+def _support(mean: np.ndarray, path: np.ndarray, count: float, frame: Frame) -> np.ndarray:
+    """A gain (samples, channels) that fades the ends, and the places where a mean of `count` spikes is only noise."""
+    power = ndimage.uniform_filter1d(np.maximum(mean**2, np.mean(path**2, axis=0)), 2 * frame.samples(4e-4) + 1, axis=0)
+    gain = np.clip(1 - 1.2 / (count * power + 1e-9), 1e-3, 1)
+    return (gain * signal.windows.tukey(len(mean), 0.2)[:, None]).astype(np.float32)
+
+
+def _variability(residuals: np.ndarray) -> float:
+    """Axes come from half of the spikes and variances from the rest, since noise is always wide along some axis."""
+    if len(residuals) < 6:
+        return 0.0
+    size = np.linalg.norm(residuals[::2], axis=1, keepdims=True) + 1e-9
+    axes = principal_axes(residuals[::2] / size, 3)[1]
+    variance = float(robust_sd(residuals[1::2] @ axes).max() ** 2)
+    return max(variance - 1 - 4 / np.sqrt(len(residuals)), 0.0)

@@ -1,0 +1,118 @@
+"""Which templates are neurons. One may have several, and those of noise are still subtracted but make no unit."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from . import correlograms, curation
+from .modes import principal_axes
+from .templates import Template
+
+_CLEAR = 4.8  # matched-filter sd that a unit's smaller spikes must reach, or its cluster runs into the noise
+_SAME_PLACE = 0.75  # the cosine between the templates of one neuron, such as the first and last of a burst
+_SAME_SHAPE = 0.9
+_ECHO_REACH, _BURST = 7e-3, 2e-3  # seconds
+
+
+class Units(NamedTuple):
+    """Templates, and the unit (templates) of each, or −1."""
+
+    templates: list[Template]
+    owner: np.ndarray
+
+    @property
+    def count(self) -> int:
+        """The number of units."""
+        return int(self.owner.max(initial=-1)) + 1
+
+    @property
+    def neurons(self) -> np.ndarray:
+        """`owner`, with a number of its own for each template that has no unit."""
+        return np.where(self.owner < 0, -1 - np.arange(len(self.owner)), self.owner)
+
+
+def identify(templates: list[Template], n_units: int | None) -> Units:
+    """Group templates that share a refractory period, and set aside noise. Then force `n_units`, if given."""
+    templates = sorted(templates, key=lambda template: -template.size)
+    trains = [t.members.times[t.members.weights > 0.5] for t in templates]
+    cosines = np.eye(len(templates))
+    for i, j in itertools.combinations(range(len(templates)), 2):
+        cosines[i, j] = cosines[j, i] = curation.likeness(templates[i], templates[j])[1]
+    clear = np.array([_clearance(template) > _CLEAR for template in templates], bool)
+    for large, small in itertools.combinations(range(len(templates)), 2):
+        if min(len(trains[large]), len(trains[small])) > 1:
+            lag = correlograms.fixed_lag(trains[small], trains[large], _ECHO_REACH)
+            clear[small] &= lag is None or (abs(lag) > _BURST and cosines[large, small] > _SAME_PLACE)
+    owner = np.where(clear, np.arange(len(templates)), -1)
+    for i, j in _most_alike(cosines, owner, _SAME_PLACE):
+        first, second = (
+            np.sort(np.concatenate([trains[k] for k in np.flatnonzero(owner == owner[m])])) for m in (i, j)
+        )
+        if owner[i] != owner[j] and correlograms.share_a_refractory_period(first, second):
+            owner[owner == owner[j]] = owner[i]
+    units = Units(templates, _renumbered(owner))
+    while n_units and templates and units.count != n_units:
+        units = _one_fewer(units, cosines) if units.count > n_units else _one_more(units, n_units)
+    return units
+
+
+def feature_axes(units: Units, most: int, exactly: int | None) -> np.ndarray:
+    """(values of a core, D): the axes along which the units' spikes stand out most from the noise.
+
+    They are taken about the origin, so that the features keep each spike's amplitude.
+    """
+    chosen = [t for t, unit in zip(*units, strict=True) if unit >= 0] or units.templates
+    cores = np.concatenate(
+        [t.steadied(t.shape, slice(None, None, -(-len(t.members.times) // 200)))[:, t.frame.core] for t in chosen]
+    )
+    cores = cores.reshape(len(cores), -1)
+    variances, axes = principal_axes(cores, exactly or most)
+    edge = (1 + np.sqrt(cores.shape[1] / min(len(cores), 3000))) ** 2
+    axes = axes[:, : exactly or max(int(np.sum(variances > max(1.2 * edge, 2.0))), 2)]
+    return axes * np.where(cores.mean(axis=0) @ axes < 0, -1, 1).astype(axes.dtype)
+
+
+def _clearance(template: Template) -> float:
+    return template.size * (1 - 2 * template.spread)
+
+
+def _renumbered(owner: np.ndarray) -> np.ndarray:
+    return np.unique(np.r_[-1, owner], return_inverse=True)[1][1:] - 1
+
+
+def _most_alike(cosines: np.ndarray, owner: np.ndarray, least: float) -> list[tuple[int, int]]:
+    """Pairs of templates of different units."""
+    pairs = np.argwhere(np.triu((cosines > least) & (owner[:, None] != owner) & np.outer(owner >= 0, owner >= 0)))
+    return sorted(map(tuple, pairs), key=lambda pair: -cosines[pair])
+
+
+def _one_fewer(units: Units, cosines: np.ndarray) -> Units:
+    """Drop a unit that is near the noise, or else join the two most alike, or else drop the smallest."""
+    owner = units.owner.copy()
+    clearance = np.array([_clearance(template) for template in units.templates])
+    by_unit = [clearance[owner == unit].max() for unit in range(units.count)]
+    if min(by_unit) > 1.5 * _CLEAR and (pairs := _most_alike(cosines, owner, _SAME_SHAPE)):
+        owner[owner == owner[pairs[0][1]]] = owner[pairs[0][0]]
+    else:
+        owner[owner == np.argmin(by_unit)] = -1
+    return Units(units.templates, _renumbered(owner))
+
+
+def _one_more(units: Units, n_units: int) -> Units:
+    """Part a unit's templates, or else accept the best of those set aside, or else halve the widest."""
+    templates, owner = list(units.templates), units.owner.copy()
+    shared = [k for k, unit in enumerate(owner) if unit >= 0 and unit in owner[:k]]
+    if spare := shared or sorted(np.flatnonzero(owner < 0).tolist(), key=lambda k: -_clearance(templates[k])):
+        owner[spare[0]] = units.count
+        return Units(templates, owner)
+    divisible = [k for k, template in enumerate(templates) if len(template.members.times) >= 4]
+    if not divisible:
+        raise ValueError(f"n_units is {n_units}, but only {sum(len(t.members.times) for t in templates)} spikes match.")
+    widest = max(divisible, key=lambda k: len(templates[k].members.times) * _width(templates[k]))
+    templates[widest], other = curation.halved(templates[widest])
+    return Units([*templates, other], np.r_[owner, units.count])
+
+
+def _width(template: Template) -> float:
+    return 1 + template.variability + (template.spread * template.size) ** 2
