@@ -135,6 +135,6 @@ def run(quick: bool) -> None:
     if quick:
         show("The decoder against a NumPy loop", [measure(20, 10, 1.0, 110, 10)])
         return
-    show("The decoder against a NumPy loop", [isolated(measure, 50, 50, jitter, 1100, 200) for jitter in (0.0, 1.0)])
-    sizes = [(50, 500), (50, 5000), (500, 50), (5000, 50)]
+    show("The decoder against a NumPy loop", [isolated(measure, 50, 50, jitter, 1100, 100) for jitter in (0.0, 1.0)])
+    sizes = [(50, 500), (500, 50), (500, 500)]
     show("Larger recordings", [isolated(measure, *size, 1.0, 220, 0) for size in sizes])

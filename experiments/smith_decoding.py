@@ -68,6 +68,6 @@ def draw_errors(rows: list[dict]) -> None:
 
 
 def run(quick: bool) -> None:
-    sizes, n_sets, draws = ((10,), 2, 50) if quick else ((10, 50, 300), 12, 1000)
+    sizes, n_sets, draws = ((10,), 2, 50) if quick else ((10, 50, 300), 8, 500)
     reconstructions(sizes[-1], draws)
     draw_errors([errors(size, jitter, n_sets, draws) for size in sizes for jitter in (0.0, 0.5, 1.0, 2.0)])

@@ -1,17 +1,65 @@
-"""Checks of the decoder's data. They use NumPy alone, so that nothing has compiled when one fails."""
+"""Checks of the decoder's fields and data. They use NumPy alone, so that nothing has compiled when one fails."""
 
 from typing import Any
 
 import numpy as np
+from numpyro.distributions import constraints
 
-from ...inference.runtime import Values
+from ...inference.runtime import Values, is_traced, require_memory
 from ..chains.checks import check_counts, check_series
-from ..fields import first_position, real_array
+from ..fields import check_count, check_field, first_position, is_prior, real_array, shape_of
+from ..glm.checks import check_dt
 from .corruption import listed, spaced_out
-from .neurons import SHORTEST_INTERVAL
+from .layout import may_exceed_zero
+from .neurons import SHORTEST_INTERVAL, most_spikes
 
 MOST_NEURONS = 3  # on one electrode, whose chain has 3^K states
 _FARTHEST = 30.0  # sd of jitter, beyond which a shift's probability is about to underflow
+_BY_CELL = {
+    "recovery": constraints.unit_interval,
+    "dropped": constraints.unit_interval,
+    "spurious": constraints.nonnegative,
+}
+
+
+def check_fields(fields: Values) -> None:
+    """All that can be told without data."""
+    check_dt(fields["dt"])
+    check_count("rank", fields["rank"], 0)
+    for name, domain in {
+        "jitter": constraints.nonnegative,
+        "a": constraints.positive,
+        "b": constraints.positive,
+    }.items():
+        check_field(name, fields[name], (), domain, optional=False)
+    for name, domain in _BY_CELL.items():
+        shape = shape_of(fields[name]) if is_prior(fields[name]) or isinstance(fields[name], np.ndarray) else ()
+        check_field(name, fields[name], shape, domain, optional=name == "recovery")
+    for name, limit, never in (("recovery", 0, "fire twice"), ("dropped", 1, "be recorded")):
+        if not is_prior(fields[name]) and not is_traced(fields[name]) and np.any(fields[name] == limit):
+            raise ValueError(f"{name} must not be {limit}, since a neuron could then never {never}.")
+    if fields["center"] is None and fields["cov"] is not None:
+        raise ValueError("cov is the covariance of the features around center, so it needs center too.")
+
+
+def check_together(fields: Values, data: Values, center_shape: tuple[int, ...] | None) -> None:
+    """Refuse fields that do not fit the checked arrays, and spikes that are impossible under them."""
+    spikes, shape, n_neurons = data["spikes"], data["polarity"].shape, data["polarity"][0].size
+    for name, domain in _BY_CELL.items():
+        check_field(name, fields[name], shape[:1] if name == "spurious" else shape, domain)
+    if center_shape is not None:
+        if "features" not in data and not np.isnan(spikes).all():
+            raise ValueError("center is given, so the data need features. Leave center out to decode without them.")
+        domain = constraints.real if is_prior(fields["center"]) else constraints.real_vector
+        check_field("center", fields["center"], center_shape, domain)
+        check_field("cov", fields["cov"], (*center_shape, center_shape[-1]), constraints.positive_definite)
+    elif "features" in data:
+        raise ValueError("features needs the field center: the mean of each neuron's features.")
+    dt, rank = float(fields["dt"]), fields["rank"]
+    jitter = np.inf if is_prior(fields["jitter"]) else float(fields["jitter"]) / dt
+    _check_possible(spikes, n_neurons, dt, jitter, may_exceed_zero(fields["spurious"]))
+    entries = 8 * spikes.size * 3**n_neurons + (rank + 1) * (8 * rank + 4 * len(spikes))
+    require_memory(8 * entries, f"Decoding spikes of shape {spikes.shape} at rank {rank:,}", "Cut the recording up.")
 
 
 def check_arrays(data: Values) -> Values:
@@ -37,7 +85,7 @@ def check_arrays(data: Values) -> Values:
     return checked if data.get("features") is None else checked | {"features": _features(data["features"], spikes)}
 
 
-def check_possible(spikes: np.ndarray, n_neurons: int, dt: float, jitter: float, exempt: Any) -> None:
+def _check_possible(spikes: np.ndarray, n_neurons: int, dt: float, jitter: float, exempt: Any) -> None:
     """Refuse spikes that refractory neurons cannot have fired, with `jitter` in steps, unless `exempt` (E)."""
     counts, n_steps = np.where(exempt, 0, np.nan_to_num(spikes)), len(spikes)
     rule = f"A neuron's spikes are at least {SHORTEST_INTERVAL} steps apart"
@@ -66,11 +114,6 @@ def check_possible(spikes: np.ndarray, n_neurons: int, dt: float, jitter: float,
         row, column = np.unravel_index(shifts.argmax(), shifts.shape)
         why = f"it would have moved by {shifts.max()} steps, and the jitter's sd is {jitter:g} steps"
         raise refusal(step[row, column], int(column), why, "more jitter or spurious")
-
-
-def most_spikes(n_steps: int, n_neurons: int) -> int:
-    """How many the neurons of one electrode can fire."""
-    return n_neurons * -(-n_steps // SHORTEST_INTERVAL)
 
 
 def _features(value: Any, spikes: np.ndarray) -> np.ndarray:

@@ -21,6 +21,7 @@ from ...inference.logspace import log, peak
 from .neurons import SHORTEST_INTERVAL
 
 _LEAST_JITTER = 1e-3  # steps. No spike moves at this sd, and smaller ones would overflow.
+_WIDEST_ODDS = 200.0  # nats between two sources of a spike. Wider ones would underflow, and could strand a chain.
 
 
 class Events(NamedTuple):
@@ -131,6 +132,7 @@ class Corruption(NamedTuple):
             logs = logs.at[1:].add(jnp.log1p(-self.jitter.outside)[events.step])
             unseen = self.jitter.unseen(events.seen, has_gaps)
         top = peak(logs, axis=0)
+        logs = jnp.where(jnp.isneginf(logs), logs, jnp.maximum(logs, top - _WIDEST_ODDS))
         missed = self.dropped[:, None] + (1 - self.dropped[:, None]) * unseen
         return Weights(jnp.exp(logs - top), missed, log_constant + jnp.where(events.used, top, 0.0).sum(axis=0))
 
@@ -160,17 +162,17 @@ class Weights(NamedTuple):
 
         sources = jnp.where(included, self.sources, nothing[:, None, None]).swapaxes(0, 1)
         empty = jnp.zeros((2**n_neurons, n_steps, n_electrodes)).at[0].set(1.0)
-        rows = list(jax.lax.scan(add, empty, (origin, sources))[0])
-        for k in range(n_neurons):
-            rows = [row + self.missed[k] * rows[s ^ 1 << k] if s >> k & 1 else row for s, row in enumerate(rows)]
+        rows = list(jnp.unstack(jax.lax.scan(add, empty, (origin, sources))[0]))
+        for k, missed in enumerate(jnp.unstack(self.missed)):
+            rows = [row + missed * rows[s ^ 1 << k] if s >> k & 1 else row for s, row in enumerate(rows)]
         return jnp.stack(rows)
 
 
 def with_spike(table: Array, sources: Array) -> Array:
     """A table (2^K, ...) with one more spike, whose weights (1 + K, ...) are as spurious and as each neuron's."""
+    rows, (spurious, *own) = jnp.unstack(table), jnp.unstack(sources)
 
     def row(fired: int) -> Array:
-        own = (sources[1 + k] * table[fired ^ 1 << k] for k in range(len(sources) - 1) if fired >> k & 1)
-        return sum(own, sources[0] * table[fired])
+        return sum((own[k] * rows[fired ^ 1 << k] for k in range(len(own)) if fired >> k & 1), spurious * rows[fired])
 
     return jnp.stack([row(fired) for fired in range(len(table))])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,35 +11,23 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
-from numpyro.distributions import constraints
 
 from ...inference import Block
-from ...inference.runtime import Values, is_traced, require_memory
+from ...inference.runtime import Values, is_traced
 from ...inference.steps import static
 from .. import statistics as curves
 from ..base import Model
-from ..fields import Field, check_count, check_field, is_prior, shape_of, site
-from ..glm.checks import check_dt
+from ..fields import Field, is_prior, shape_of, site
 from ..panels import Panel
 from . import checks, moves, simulation, views
 from .corruption import Corruption, Events, Jitter, listed, spaced_out
 from .held_out import Trains
 from .laws import Origins, Recorded, Recording, Stimulus
+from .layout import Layout, may_exceed_zero
 from .neurons import SPIKE, Neurons, draw_path
 
 _CORRUPTIONS = ("jitter", "dropped", "spurious", "center", "cov")
 _SITES = ("recovery", *_CORRUPTIONS, "a", "b")
-
-
-class _Layout(NamedTuple):
-    """What compiled code is specialised on."""
-
-    jittered: bool
-    has_spurious: bool
-    n_rows: int = 0  # the most spikes that an electrode may have, once there are data
-    has_gaps: bool = False  # whether jitter can carry a spike to a missing step, of an electrode that has others
-    simulates: bool = False
-    fits: bool = False
 
 
 class StimulusDecoder(Model):
@@ -87,12 +75,11 @@ class StimulusDecoder(Model):
             law = Origins(recording.events, recording.corruption.jitter, model._derived.has_spurious)
             origin = numpyro.sample("origin", law)
         of_spikes = of_all = recording.log_likelihood(stimulus, origin).sum()
-        if features is not None:
-            of_spikes = (
-                model._with().recording(values, data | {"features": None}).log_likelihood(stimulus, origin).sum()
-            )
-            given_spikes = jnp.where(jnp.isneginf(of_spikes), 0.0, of_all - of_spikes)
-            numpyro.sample("features", Recorded(given_spikes, np.shape(features)), obs=features)
+        if features is not None:  # their law is that given the spikes
+            unsorted = model._with(_memo=None).recording(values, data | {"features": None})
+            of_spikes = unsorted.log_likelihood(stimulus, origin).sum()
+            of_features = jnp.where(jnp.isneginf(of_spikes), 0.0, of_all - of_spikes)
+            numpyro.sample("features", Recorded(of_features, np.shape(features)), obs=features)
         return numpyro.sample("spikes", Recorded(of_spikes, np.shape(spikes)), obs=spikes)
 
     equations: ClassVar = (
@@ -111,22 +98,19 @@ class StimulusDecoder(Model):
 
     def recording(self, values: Values, data: Values) -> Recording:
         """The data as the kernels read them, with the fields that have priors at `values`."""
-        layout, (neurons, corruption) = self.resolve(data)._derived, self._parts(values, data)
-        if self._memo is not None and not any(is_prior(getattr(self, name)) for name in _CORRUPTIONS):
-            return self._memo._replace(neurons=neurons)
-        events = (
-            Events.of(data["spikes"], data.get("features"), layout.n_rows) if self._memo is None else self._memo.events
-        )
+        layout, memo, (neurons, corruption) = self.resolve(data)._derived, self._memo, self._parts(values, data)
+        if memo is not None and not any(is_prior(getattr(self, name)) for name in _CORRUPTIONS):
+            return memo._replace(neurons=neurons)
+        events = Events.of(data["spikes"], data.get("features"), layout.n_rows) if memo is None else memo.events
         return Recording(neurons, corruption, events, corruption.weights(events, layout.has_gaps))
 
     def staged(self, data: Values) -> Self:
-        model = self.resolve(data)._with()
+        model = self.resolve(data)._with(_memo=None)
         # Whatever depends on a field with a prior is never read from here, so any value of it will do.
         free = {name: shape for name, shape in model._shapes(data).items() if is_prior(getattr(model, name))}
         recording = model.recording({name: jnp.ones(shape) for name, shape in free.items()}, data)
-        return model._with(
-            _memo=recording._replace(table=None if model._derived.jittered else recording.table_at(None))
-        )
+        table = None if model._derived.jittered else recording.table_at(None)
+        return model._with(_memo=recording._replace(table=table))
 
     def blocks(self, data: Values, beta: Any) -> list[Block]:
         model = self.resolve(data)
@@ -185,11 +169,11 @@ class StimulusDecoder(Model):
         return Trains(~np.isnan(data["spikes"]).all(axis=0), tuple(n for n in ("spikes", "features") if n in data))
 
     def starts(self, data: Values, seed: int) -> list[Values]:
-        (n_steps, _), start = data["spikes"].shape, {}
+        n_steps, start = len(data["spikes"]), {}
         if self._derived.jittered:
             step, used = listed(np.nan_to_num(np.asarray(data["spikes"])), self._derived.n_rows)
             spaced = spaced_out(step, used, n_steps, data["polarity"][0].size)
-            start["origin"] = np.where(self._may_exceed_zero("spurious"), step, spaced)
+            start["origin"] = np.where(may_exceed_zero(self.spurious), step, spaced)
         for name, shape in self._shapes(data).items():
             if is_prior(getattr(self, name)):
                 start[name] = np.broadcast_to(_typical(getattr(self, name), seed), shape)
@@ -199,56 +183,24 @@ class StimulusDecoder(Model):
         return self._with(_derived=self._derived._replace(simulates=True))
 
     def validate(self) -> None:
-        check_dt(self.dt)
-        check_count("rank", self.rank, 0)
-        check_field("jitter", self.jitter, (), constraints.nonnegative, optional=False)
-        for name in ("a", "b"):
-            check_field(name, getattr(self, name), (), constraints.positive, optional=False)
-        domains = {"recovery": constraints.unit_interval, "dropped": constraints.unit_interval}
-        for name, domain in (domains | {"spurious": constraints.nonnegative}).items():
-            field = getattr(self, name)
-            shape = shape_of(field) if is_prior(field) or isinstance(field, np.ndarray) else ()
-            check_field(name, field, shape, domain, optional=name == "recovery")
-        for name, limit, why in (("recovery", 0, "fire twice"), ("dropped", 1, "be recorded")):
-            field = getattr(self, name)
-            if not is_prior(field) and not is_traced(field) and np.any(field == limit):
-                raise ValueError(f"{name} must not be {limit}, since a neuron could then never {why}.")
-        if self.center is None and self.cov is not None:
-            raise ValueError("cov is the covariance of the features around center, so it needs center too.")
-        # These are settled here, since a compiled function sees the fields only as abstract numbers.
-        switches = (bool(np.any(self._may_exceed_zero(name))) for name in ("jitter", "spurious"))
-        object.__setattr__(self, "_derived", _Layout(*switches))  # type: ignore[arg-type]
+        checks.check_fields(self.fields())
+        jittered, has_spurious = (bool(np.any(may_exceed_zero(field))) for field in (self.jitter, self.spurious))
+        object.__setattr__(self, "_derived", Layout(jittered, has_spurious))
 
     def check(self, data: Values) -> Values:
         data = checks.check_arrays(data)
-        spikes, shape = data["spikes"], data["polarity"].shape
-        n_neurons = data["polarity"][0].size
-        for name in ("recovery", "dropped"):
-            check_field(name, getattr(self, name), shape, constraints.unit_interval)
-        check_field("spurious", self.spurious, shape[:1], constraints.nonnegative)
-        if self.center is not None or "features" in data:
-            data["features"] = self._checked_features(data)
-        jitter = np.inf if is_prior(self.jitter) else float(self.jitter / self.dt)  # type: ignore[operator]
-        checks.check_possible(spikes, n_neurons, float(self.dt), jitter, self._may_exceed_zero("spurious"))
-        entries = spikes.size * 8 * 3**n_neurons + (self.rank + 1) * (8 * self.rank + 4 * len(spikes))
-        require_memory(8 * entries, f"Decoding {spikes.shape} spikes at rank {self.rank:,}", "Cut the recording up.")
+        center_shape = self._shapes(data).get("center")
+        checks.check_together(self.fields(), data, center_shape)
+        if center_shape and "features" not in data:  # to be simulated
+            data["features"] = np.full((self.resolve(data)._derived.n_rows, center_shape[0], center_shape[-1]), np.nan)
         return data
 
     def resolve(self, data: Values) -> Self:
         spikes, layout = data["spikes"], self._derived
         if layout.n_rows and (self._memo is not None or is_traced(self, spikes)):
             return self
-        n_rows = checks.most_spikes(len(spikes), np.size(data["polarity"]) // np.shape(spikes)[1])
-        if layout.has_spurious:  # doubled as needed, so that data sets of one shape mostly share their compiled code
-            known = not is_prior(self.spurious) and not is_traced(self.spurious, self.dt)
-            expected = np.max(self.spurious * self.dt) * len(spikes) if known else 0.0  # type: ignore[operator]
-            found = 0 if is_traced(spikes) else np.nansum(spikes, axis=0).max()
-            n_rows *= 2 ** int(np.ceil(np.log2(max(2, 1 + 2 * expected / n_rows, found / n_rows))))
-        has_gaps = is_traced(spikes) or bool(np.any(np.isnan(spikes).any(axis=0) & ~np.isnan(spikes).all(axis=0)))
-        recovery = dist.Uniform(0.0, 1.0) if self.recovery is None else self.recovery
-        return self._with(
-            recovery=recovery, _derived=layout._replace(n_rows=n_rows, has_gaps=layout.jittered and has_gaps)
-        )
+        layout = layout.sized(spikes, np.size(data["polarity"]) // np.shape(spikes)[1], self.spurious, self.dt)
+        return self._with(recovery=dist.Uniform(0.0, 1.0) if self.recovery is None else self.recovery, _derived=layout)
 
     def axes(self, data: Values) -> Mapping[str, tuple[str, ...]]:
         cell = ("neuron",) if np.ndim(data["polarity"]) == 1 else ("electrode", "neuron")
@@ -289,16 +241,9 @@ class StimulusDecoder(Model):
             shapes["center"] = (*np.shape(data["polarity"]), width)
         return shapes
 
-    def _may_exceed_zero(self, name: str) -> Any:
-        field = getattr(self, name)
-        return True if is_prior(field) or is_traced(field) else np.asarray(field) > 0
-
     def _parts(self, values: Values, data: Values) -> tuple[Neurons, Corruption]:
-        fields, (n_steps, n_electrodes), shape = (
-            self._given() | values,
-            np.shape(data["spikes"]),
-            np.shape(data["polarity"]),
-        )
+        fields, shape = self._given() | values, np.shape(data["polarity"])
+        n_steps, n_electrodes = np.shape(data["spikes"])
 
         def by_neuron(array: Any, *event: int) -> Array:
             return jnp.broadcast_to(jnp.asarray(array, float), (*shape, *event)).reshape(n_electrodes, -1, *event)
@@ -317,22 +262,6 @@ class StimulusDecoder(Model):
         n_rows, shape = self._derived.n_rows, np.shape(data["polarity"])
         n_features = n_rows if data["features"] is None else len(data["features"])
         return simulation.record(*self._parts(values, data), stimulus, shape, n_rows, n_features)
-
-    def _checked_features(self, data: Values) -> np.ndarray:
-        if self.center is None:
-            raise ValueError("features needs the field center: the mean of each neuron's features.")
-        shape, features = data["polarity"].shape, data.get("features")
-        if features is None and not np.isnan(data["spikes"]).all():
-            raise ValueError("center is given, so the data need features. Leave center out to decode without them.")
-        width = self._shapes(data)["center"][-1]
-        check_field(
-            "center",
-            self.center,
-            (*shape, width),
-            constraints.real if is_prior(self.center) else constraints.real_vector,
-        )
-        check_field("cov", self.cov, (*shape, width, width), constraints.positive_definite)
-        return np.full((self.resolve(data)._derived.n_rows, shape[0], width), np.nan) if features is None else features
 
     def _uses(self, field: str) -> bool:
         return field not in ("center", "cov") or self.center is not None

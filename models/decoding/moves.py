@@ -127,7 +127,7 @@ def _slice_stimulus(
         ahead = jnp.stack(neurons.weigh(list(after), row))
 
         def likelihood(before: Array, x: Array) -> Array:
-            return jnp.sum(jnp.stack(neurons.advance(list(before), x)) * ahead, axis=0)
+            return jnp.sum(jnp.stack(neurons.advance(jnp.unstack(before), x)) * ahead, axis=0)
 
         def log_density(x: Array) -> Array:
             own = xlogy(prior.a + pull - 1, x) + xlog1py(prior.b + 2 * prior.rank - pull - 1, -x)

@@ -2,10 +2,14 @@
 
 Electrodes are the last axis of every array, so each step is a few vector operations over all of them. A `table`
 (2^K, T, E) weighs what was recorded at each step, by the set of neurons that fired: neuron k is bit k.
+
+Whatever is differentiated is taken apart by `jnp.unstack`, never by index. The gradient of an index is a padding,
+which JAX 0.10 can compile, inside a loop, to a read out of bounds.
 """
 
 import functools
 import itertools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -33,13 +37,13 @@ class Neurons(NamedTuple):
         fire, stay = jnp.where(self.on, stimulus, 1 - stimulus), jnp.where(self.on, 1 - stimulus, stimulus)
         return [[stay, fire, None], [None, None, jnp.ones_like(fire)], [self.recovery, None, 1 - self.recovery]]
 
-    def advance(self, weights: list[Array], stimulus: Array) -> list[Array]:
+    def advance(self, weights: Sequence[Array], stimulus: Array) -> Sequence[Array]:
         """Weights by joint state, one step later. The Kronecker product is applied a neuron at a time."""
-        moves = self.moves(stimulus)
-        for k in range(len(self.on)):
+        moves = jax.tree.map(jnp.unstack, self.moves(stimulus))
+        for k, own in enumerate(_digits(len(self.on))):
             weights = [
                 _total([weights[s + (i - to) * 3**k] * moves[i][to][k] for i in range(3) if moves[i][to] is not None])
-                for s, to in enumerate(_digits(len(self.on))[k])
+                for s, to in enumerate(own)
             ]
         return weights
 
@@ -47,10 +51,11 @@ class Neurons(NamedTuple):
         """The weights before the first step."""
         return [jnp.full(self.on.shape[1], float(s == 0)) for s in range(3 ** len(self.on))]
 
-    def weigh(self, weights: list[Array], row: Array) -> list[Array]:
+    def weigh(self, weights: Sequence[Array], row: Array) -> list[Array]:
         """Multiply by one step's row (2^K, E) of a table."""
         firing = 2 ** np.arange(len(self.on)) @ (_digits(len(self.on)) == SPIKE)
-        return [weight * row[fired] for weight, fired in zip(weights, firing, strict=True)]
+        entries = jnp.unstack(row)
+        return [weight * entries[fired] for weight, fired in zip(weights, firing, strict=True)]
 
 
 class Loose(NamedTuple):
@@ -75,11 +80,16 @@ class Path(NamedTuple):
     possible: Array
 
 
+def most_spikes(n_steps: int, n_neurons: int) -> int:
+    """How many the neurons of one electrode can fire."""
+    return n_neurons * -(-n_steps // SHORTEST_INTERVAL)
+
+
 def filtered(neurons: Neurons, stimulus: Array, table: Array) -> tuple[Array, Array]:
     """The probabilities (T, 3^K, E) of the states before each step, and the log likelihood (E)."""
 
     def step(before: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        after, total = _normalised(jnp.stack(neurons.weigh(neurons.advance(list(before), inputs[0]), inputs[1])))
+        after, total = _normalised(jnp.stack(neurons.weigh(neurons.advance(jnp.unstack(before), inputs[0]), inputs[1])))
         return after, (before, total)
 
     _, (messages, totals) = jax.lax.scan(step, jnp.stack(neurons.at_rest()), (stimulus, table.swapaxes(0, 1)))
@@ -158,10 +168,10 @@ def _digits(n_neurons: int) -> np.ndarray:
     return np.arange(3**n_neurons) // 3 ** np.arange(n_neurons)[:, None] % 3
 
 
-def _total(terms: list[Any]) -> Array:
+def _total(terms: Sequence[Any]) -> Array:
     return functools.reduce(jnp.add, terms)
 
 
 def _normalised(weights: Array) -> tuple[Array, Array]:
-    total = _total(list(weights))
+    total = _total(jnp.unstack(weights))
     return weights / jnp.where(total > 0, total, 1.0), total

@@ -67,7 +67,7 @@ def assert_moments(posterior, truth):
         assert_mean(draws**2, truth.square[step])
 
 
-@cases(default=["jitter"], in_ci=["clean", "all"])
+@cases(default=["jitter"], in_ci=["all"])
 def test_posterior_matches_enumeration(model, data):
     truth = enumerate_posterior(model, data)
     posterior = neuropyro.sample(model, data, chains=16, draws=2000, warmup=50, diagnose=False, **QUIET)

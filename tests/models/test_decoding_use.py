@@ -119,6 +119,20 @@ def test_a_neuron_may_be_silent_for_long(options):
 
 
 @pytest.mark.long
+def test_distant_clusters_leave_a_refractory_violation_to_the_jitter():
+    """The start gives successive spikes to different neurons, which these features all but rule out."""
+    model = StimulusDecoder(0.01, 4, 0.3, 0.01, center=[[60.0], [0.0]])
+    data = {"spikes": record(3, 4, 15, 16, 27, 28, n_steps=32)["spikes"][:, 1:], "polarity": [[1, -1]]}
+    posterior = neuropyro.sample(
+        model, data | {"features": np.full((6, 1, 1), 60.0)}, chains=1, diagnose=False, **QUIET
+    )
+    assert np.isfinite(posterior["sample_stats"]["lp"]).all()
+    on, off = posterior["averages"]["fired"].values.mean(axis=(0, 1)).sum(axis=0)[0]
+    assert on >= 6
+    assert off < 1  # only what the jitter carried out of the window
+
+
+@pytest.mark.long
 def test_calibration_passes_with_every_corruption():
     model = StimulusDecoder(0.01, 3, 0.4, 0.015, 0.15, 4.0, SORTING.center)
     blank = {"spikes": np.full((16, 2), NAN), "polarity": PAIRS}
