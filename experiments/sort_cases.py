@@ -12,10 +12,11 @@ import numpy as np
 import pandas as pd
 import probeinterface
 import spikeinterface.core as si
+from scipy import signal
 from spikeinterface import comparison, generation, sorters
 
 import neuropyro
-from neuropyro.sorting.conditioning import robust_sd
+from neuropyro.sorting.conditioning import band_passed, robust_sd
 
 RATE = 30_000.0
 REPORTED_SEEDS = range(100, 110)  # the sorter was developed on seeds under 10
@@ -82,11 +83,46 @@ def hybrid(seed: int, n_units: int = 3) -> Case:
     return Case(_in_memory(voltage.astype(np.float32), data.rate, _probe(4)), truth)
 
 
+def bursting(seed: int, rate: float, duration: float = 120.0) -> Case:
+    """A tetrode that breaks the sorter's assumptions. Only its 6 nearest neurons are scored.
+
+    They peak at 6 to 20 noise sd, and fire bursts 3 to 10 ms apart in which spikes shrink by up to 45% and widen by
+    up to 25%. Every spike varies in size, in width and from channel to channel. Another 150 neurons, of which the
+    smaller are the commoner, fire with them at a theta rhythm, and the noise is correlated and strongest when slow.
+    """
+    rng, probe = np.random.default_rng(seed), _probe(4)
+    places = np.column_stack([rng.uniform(-15, 35, (156, 2)), rng.uniform(5, 30, 156)])
+    shapes = generation.generate_templates(probe.contact_positions, places, 60_000.0, 1.5, 3.5, seed=seed)
+    peaks = np.r_[rng.uniform(6, 20, 6), np.minimum(rng.pareto(2.0, 150) + 1, 6)]
+    white = rng.normal(size=(round(duration * rate), 5))
+    voltage = signal.lfilter([1.0], [1.0, -np.exp(-2000 / rate)], white[:, 1:] + 0.7 * white[:, :1], axis=0)
+    voltage = voltage + rng.normal(size=voltage.shape) * np.sqrt(rate / 20_000)
+    voltage /= robust_sd(band_passed(voltage, rate, (300, min(6000, 0.45 * rate))))
+    offsets, trains = np.arange(-round(1.5e-3 * rate), round(3.5e-3 * rate)), {}
+    for unit, (shape, peak) in enumerate(zip(shapes, peaks, strict=True)):
+        starts = np.cumsum(0.06 + rng.exponential(1 / rng.uniform(2, 7), round(8 * duration)))
+        starts = starts[rng.random(len(starts)) < 0.6 + 0.4 * np.cos(2 * np.pi * 8 * starts)]
+        place = np.arange(5) + np.zeros((len(starts), 1))
+        times = starts[:, None] + np.cumsum(rng.uniform(3e-3, 5e-3 + 1e-3 * place), axis=1)
+        fired = (place < rng.geometric(0.6, (len(starts), 1))) & (times < duration - 0.01)
+        times, tiredness = times[fired], (1 - 0.55 ** place[fired])[:, None] * rng.uniform(0.4, 1)
+        samples = np.round(times * rate).astype(int)[:, None] + offsets
+        lags = (samples / rate - times[:, None]) / (1 + 0.25 * tiredness + rng.normal(0, 0.03, tiredness.shape))
+        sizes = (1 - 0.45 * tiredness) * rng.normal(1, 0.06, tiredness.shape) * rng.normal(1, 0.03, (len(times), 4))
+        for channel, course in enumerate((shape * peak / -shape.min()).T):
+            spikes = np.interp(lags, np.arange(len(course)) / 60_000 - 1.5e-3, course, 0, 0)
+            np.add.at(voltage[:, channel], samples, sizes[:, [channel]] * spikes)
+        trains[unit] = np.round(times * rate).astype(int)
+    truth = si.NumpySorting.from_unit_dict({unit: trains[unit] for unit in range(6)}, rate)
+    return Case(_in_memory(voltage.astype(np.float32), rate, probe), truth)
+
+
 CASES = {
     "tetrode": generated,
     "1 channel": lambda seed, **size: generated(seed, 1, 3, **size),
-    "16 channels": lambda seed, **size: generated(seed, 16, 16, **size),
+    "16 channels": lambda seed, duration=60.0: generated(seed, 16, 16, duration),
     "drift": drifting,
+    "bursts": lambda seed, **size: bursting(seed, rate=(20_000.0, 12_500.0)[seed % 2], **size),
     "locust": lambda seed, **_: hybrid(seed),
 }
 

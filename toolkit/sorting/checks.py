@@ -93,7 +93,7 @@ def _numbers(name: str, value: Any) -> np.ndarray:
 def require_finite(
     name: str, array: np.ndarray, axes: tuple[str, ...], offset: int = 0, columns: np.ndarray | None = None
 ) -> None:
-    """Name the first value that is NaN, infinite or absurd. Rows count from `offset`, and `columns` are their numbers."""
+    """Name the first value that is NaN, infinite or absurd. Rows count from `offset`; `columns` have these numbers."""
     if (bad := ~(np.abs(array) <= min(float(np.finfo(np.result_type(array, np.float32)).max), 1e150))).any():
         index = np.unravel_index(np.argmax(bad), bad.shape)
         numbers = [index[0] + offset, *(index[1:] if columns is None else [columns[index[1]]])]

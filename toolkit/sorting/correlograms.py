@@ -26,7 +26,7 @@ def violations_lie_between(first: np.ndarray, second: np.ndarray) -> bool:
     """Whether intervals too short for one neuron join the two trains more often than chance would have it."""
     between = count_pairs(first, second, _BLIND, _SILENT)
     within = sum(count_pairs(train, train, _BLIND, _SILENT) // 2 for train in (first, second))
-    chance = 2 * len(first) * len(second) / (len(first) + len(second)) ** 2
+    chance = 2 * len(first) * len(second) / max(len(first) + len(second), 1) ** 2
     return bool(between > 2 * within and stats.binom.sf(between - 1, between + within, chance) < 2e-3)
 
 

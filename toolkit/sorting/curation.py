@@ -15,6 +15,7 @@ MIN_SPIKES = 8
 _ALIKE = 0.7  # the cosine under which two templates are not tested for a merge
 _JOIN = 0.2  # of its size, the most that a drifting template jumps from one stage to the next
 _MAX_LAG = 1.5e-3  # seconds between two templates of one neuron
+_WIDE = 0.14  # of its size, the most that one neuron varies in shape, as an sd
 _EXAMPLES = 16
 _COST = 60.0  # nats that a template gains by fitting its own spikes' noise
 
@@ -26,12 +27,15 @@ def clustered(members: Members, frame: Frame, rng: np.random.Generator) -> list[
 
 
 def split(template: Template, rng: np.random.Generator) -> list[Template]:
-    """At valleys, once drift is taken out; or in halves, if that parts spikes too close to be one neuron's."""
+    """At valleys, once drift is taken out. Failing that in halves, if its shapes or intervals are not one neuron's."""
     members, waveforms = template.members, template.steadied(template.shape)[:, template.frame.core]
     parts = [rows for rows in modes.partition(waveforms, rng) if len(rows) >= MIN_SPIKES]
     if len(parts) < 2:
+        own, core = template.own > 0.5, template.shape[template.frame.core]
+        if wide := _is_too_wide(template):
+            waveforms = waveforms - np.tensordot(waveforms, core, 2)[:, None, None] * core / np.sum(core**2)
         side = modes.halves(modes.reduced(waveforms))
-        if not correlograms.violations_lie_between(members.times[side], members.times[~side]):
+        if not (wide or correlograms.violations_lie_between(members.times[side & own], members.times[~side & own])):
             return [template]
         parts = [np.flatnonzero(side), np.flatnonzero(~side)]
     return [estimate(members.take(rows), template.frame) for rows in parts if len(rows) >= MIN_SPIKES]
@@ -49,7 +53,7 @@ def merged(templates: list[Template]) -> list[Template]:
     waiting = [(*likeness(*pair), *pair) for pair in itertools.combinations(templates, 2)]
     while waiting := sorted((entry for entry in waiting if entry[1] > _ALIKE), key=lambda entry: entry[1]):
         _, _, first, second = waiting.pop()
-        first, second = sorted((first, second), key=lambda template: -template.rate)
+        first, second = sorted((first, second), key=lambda template: -template.count)
         if (both := _as_one(first, second)) is not None:
             templates = [template for template in templates if template not in (first, second)]
             waiting = [entry for entry in waiting if not {first, second} & set(entry[2:])]
@@ -66,7 +70,7 @@ def likeness(first: Template, second: Template) -> tuple[float, float]:
 
 def pruned(templates: list[Template]) -> list[Template]:
     """Drop each template whose spikes the others explain as well: overlaps, duplicates and noise. The rarest first."""
-    kept = sorted(templates, key=lambda template: template.rate)
+    kept = sorted(templates, key=lambda template: template.count)
     for template in list(kept):
         others = [other for other in kept if other is not template]
         if not _is_needed(template, others):
@@ -87,7 +91,7 @@ def _as_one(first: Template, second: Template) -> Template | None:
     shapes, times = (first.path[knot], delayed(second.path[knot], lag)), (first.members.times, second.members.times)
     joins = np.linalg.norm(shapes[0] - shapes[1]) < _JOIN * np.linalg.norm(shapes[0])
     if not (joins and correlograms.take_turns(*times)):
-        if correlograms.violations_lie_between(times[0], times[1] - lag / frame.rate):
+        if correlograms.violations_lie_between(first.train, second.train - lag / frame.rate):
             return None
         rows = slice(None, None, max(min(len(times[0]) // 500, len(times[1]) // 100), 1))
         ones, others = first.steadied(first.path[knot], rows), delayed(second.steadied(second.path[knot], rows), lag)
@@ -103,7 +107,12 @@ def _as_one(first: Template, second: Template) -> Template | None:
         if any(modes.valley(*view) is not None for view in views):
             return None
     moved = Members(delayed(second.members.waveforms, lag), times[1] - lag / frame.rate, second.members.weights)
-    return estimate(first.members.joined(moved), frame)
+    both = estimate(first.members.joined(moved), frame)
+    return None if _is_too_wide(both) and both.variability > first.variability + 0.5 else both
+
+
+def _is_too_wide(template: Template) -> bool:
+    return template.count > 100 and template.variability > 0.5 + (_WIDE * template.size) ** 2
 
 
 def _is_needed(template: Template, others: list[Template]) -> bool:
@@ -111,7 +120,7 @@ def _is_needed(template: Template, others: list[Template]) -> bool:
     frame, members = template.frame, template.members
     if template.misfit - members.waveforms[0, frame.core].size > template.size**2:
         return False  # its spikes are less alike than they are large, as are the peaks of an artefact
-    if not others or (template.size > 8 and template.rate > 0.5 * max(other.rate for other in others)):
+    if not others or (template.size > 8 and template.count > 0.5 * max(other.count for other in others)):
         return True
     time = frame.knots[template.activity.argmax()]
     own = Dictionary([template], time)

@@ -2,14 +2,14 @@
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
-from .templates import STRAY_SPREAD, Template
-
-MIN_AMPLITUDE, MAX_AMPLITUDE = 0.35, 2.5
+from .amplitudes import MAX_AMPLITUDE, MIN_AMPLITUDE, AmplitudeLaw
+from .templates import Template
 
 _PHASES = 64  # delays in a sample. With fewer, the largest spikes would leave a visible residual.
 _PAIR_REACH, _SINGLE_REACH = 8e-4, 3.5e-4  # seconds that a spike may move in one step
@@ -29,16 +29,15 @@ class Dictionary:
         self.frame = frame = templates[0].frame
         self.shapes = np.stack([template.at(time) for template in templates]).astype(np.float32)
         self.size, self.length, self.n_channels = self.shapes.shape
-        self.rate, self.spread, self.stray, self.variability, self.misfit = (
-            np.array([getattr(template, name) for template in templates])
-            for name in ("rate", "spread", "stray", "variability", "misfit")
-        )
+        self.variability = np.array([template.variability for template in templates])
+        self.misfit = np.array([template.misfit for template in templates])
         neurons = np.arange(self.size) if neurons is None else neurons
         self.kin = neurons[:, None] == neurons
         self.reach = frame.samples(_PAIR_REACH) + 1
         self.width = self.length + 2 * self.reach
         self.core = slice(*((end + self.reach) * self.n_channels for end in (frame.core.start, frame.core.stop)))
         self.energy = np.sum(self.shapes.astype(float) ** 2, axis=(1, 2)) + 1e-9
+        self.law = AmplitudeLaw(*np.array([t.law for t in templates]).T)._replace(size=np.sqrt(self.energy))
 
         fine = np.zeros((self.size, _PHASES, self.length + 4 * self.reach, self.n_channels), np.float32)
         moved = _delays(self.length) @ self.shapes.transpose(1, 0, 2).reshape(self.length, -1)
@@ -70,31 +69,24 @@ class Dictionary:
         peak = middle + step * slope - step**2 * bend / 2
         return (shifts[top] + step / 2).reshape(-1, self.size), peak.reshape(-1, self.size)
 
-    def log_prior(self, template: np.ndarray, amplitude: np.ndarray, variance: np.ndarray | float) -> np.ndarray:
+    def log_prior(self, template: np.ndarray, amplitude: np.ndarray, variance: Any, bursting: Any = False) -> Any:
         """What turns a least-squares fit's log likelihood ratio into the log odds of a spike, in noise of `variance`.
 
-        The amplitude is integrated out exactly, and the time by Laplace's method under a Poisson prior.
+        The amplitude is integrated out, and so is the time, by Laplace's method under a Poisson prior.
         """
-        error, stray = variance / self.energy[template], self.stray[template]
-        usual, wide = self.spread[template] ** 2 + error, STRAY_SPREAD**2 + error
-        density = np.logaddexp(
-            np.log1p(-stray) - 0.5 * ((amplitude - 1) ** 2 / usual + np.log(usual / error)),
-            np.log(stray) - 0.5 * ((amplitude - 1) ** 2 / wide + np.log(wide / error)),
-        )
-        span = np.sqrt(2 * np.pi * variance / self.sharpness[template] / np.maximum(amplitude, MIN_AMPLITUDE))
-        with np.errstate(divide="ignore"):
-            timing = np.log(self.rate[template] / self.frame.rate * span)
-        return np.where(amplitude >= MIN_AMPLITUDE, density + timing, -np.inf)
+        intensity = sum(self.law.take(template).intensities(amplitude, bursting, variance)) / self.frame.rate
+        curvature = np.sqrt(self.energy * self.sharpness)[template] * np.maximum(amplitude, MIN_AMPLITUDE) / variance
+        return np.where(amplitude >= MIN_AMPLITUDE, np.log(2 * np.pi * intensity / curvature + 1e-300), -np.inf)
 
-    def log_odds(self, products: np.ndarray, variance: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+    def log_odds(self, products: np.ndarray, variance: Any, bursting: Any = False) -> tuple[np.ndarray, np.ndarray]:
         """From inner products (N, K): the log odds of a spike against none, and its amplitude."""
         amplitude = np.minimum(products / self.energy, MAX_AMPLITUDE)
         gain = amplitude * (products - amplitude * self.energy / 2)
-        return gain / variance + self.log_prior(np.arange(self.size), amplitude, variance), amplitude
+        return gain / variance + self.log_prior(np.arange(self.size), amplitude, variance, bursting), amplitude
 
     def is_unusual(self, template: np.ndarray, amplitude: np.ndarray) -> np.ndarray:
         """Whether amplitudes are over 3 sd from 1."""
-        return (amplitude - 1) ** 2 > 9 * (self.spread[template] ** 2 + 1 / self.energy[template])
+        return (amplitude - 1) ** 2 > 9 * (self.law.spread[template] ** 2 + 1 / self.energy[template])
 
     @functools.cached_property
     def gram(self) -> np.ndarray:

@@ -14,9 +14,10 @@ from .snippets import interpolate
 from .survey import Piece, Sample
 from .templates import Frame, Members, Template, delayed, estimate
 
-TURNS = 3
-"""Of matching, before the templates are final."""
+TURNS = 4
+"""The most turns of matching before the templates are final."""
 
+_SETTLED = 0.03  # the change in every count of spikes, under which learning stops early
 _EXPLAINED = 5e-4  # seconds from a matched spike, within which an event is that spike
 _PEAK_REACH = 1e-3  # seconds from a template's centre, within which its peak is sought
 
@@ -36,11 +37,15 @@ def learn(sample: Sample, frame: Frame, seed: int, advance: Callable[[], object]
     for turn in range(TURNS):
         if not templates:
             break
-        templates, strangers = reestimated(sample, templates, advance)
-        if turn < TURNS - 1:
-            templates = [part for template in templates for part in curation.split(template, rng)]
-            templates += curation.clustered(strangers, frame, rng)
-        templates = curation.pruned(curation.merged(templates))
+        counts = np.array([template.count for template in templates])
+        estimated, strangers = reestimated(sample, templates, advance)
+        if turn == TURNS - 1:  # nothing may be dropped now, since the rest would not be fitted to its spikes
+            return curation.merged(estimated)
+        templates = [part for template in estimated for part in curation.split(template, rng)]
+        templates = curation.pruned(curation.merged(templates + curation.clustered(strangers, frame, rng)))
+        same_units = len(templates) == len(estimated) == len(counts)
+        if same_units and np.allclose([template.count for template in estimated], counts, rtol=_SETTLED):
+            break
     return templates
 
 
@@ -66,11 +71,11 @@ def reestimated(
     for piece, events in zip(sample.pieces, sample.events, strict=True):
         match, checked = matched(piece, templates)
         samples, own = match.spikes["time"], checked.keeps(match.spikes["time"])
-        weights = 1 - match.probabilities()[:, -1]
+        weights = match.presence[np.arange(len(samples)), match.spikes["template"]]
         found.append(Members(match.waveforms(), piece.time + samples / frame.rate, weights).take(own))
         labels.append(match.spikes["template"][own])
         # Masked events too, since a large neuron that has no template yet looks like an artefact.
-        alone = ~is_near(events, samples[weights > 0.5], _EXPLAINED * frame.rate)
+        alone = ~is_near(events, samples[match.presence.sum(axis=1) > 0.5], _EXPLAINED * frame.rate)
         strangers.append(_cut(piece, match.residual, events[alone], frame))
         advance()
     members, label = _pooled(found), np.concatenate(labels)

@@ -4,22 +4,25 @@ Matched filters propose spikes, the largest first. Each is then refitted in turn
 and where one still fits badly, the best two are sought jointly.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, ndimage, special
 
-from .dictionary import MAX_AMPLITUDE, MIN_AMPLITUDE, Dictionary
+from .amplitudes import BURST, MAX_AMPLITUDE, MIN_AMPLITUDE
+from .dictionary import Dictionary
 from .overlaps import best_pairs
-from .result import REFRACTORY
 from .snippets import interpolate
 
 _FAINT = -2.0  # log odds. Doubtful spikes are kept, or a small unit's rate and template would be biased.
+_WHOLE = 0.75  # amplitude
 _ROUNDS = 7
 _COLOURS = 3  # spikes this many apart are refitted at once
 _BATCH = 64  # windows searched for pairs at once, which keeps the tables in the cache
 
 # Seconds.
-_ABSOLUTE_REFRACTORY = 7e-4
+_ABSOLUTE_REFRACTORY, _RELATIVE_REFRACTORY = 7e-4, 2e-3
 _SHADOW = 2.5e-3  # within which only the largest peak is proposed in a round, and a change unsettles a spike
 _PAIRED = 1.2e-3
 _ENTANGLED = 3e-4
@@ -30,10 +33,20 @@ _SPIKE = np.dtype(
         ("template", int),
         ("amplitude", float),
         ("presence", float),  # the share of it that is subtracted
+        ("own", bool),  # whether it is probably the template's own, and not noise or the crowd's
         ("unsettled", bool),  # whether a neighbour has changed since it was fitted
         ("searched", bool),  # whether it has been tried as one of a pair since
     ]
 )
+
+
+class _Scores(NamedTuple):
+    """Of each template (N, K) in place of some spikes. `ownership` is the chance that it is not the crowd's."""
+
+    log_odds: np.ndarray
+    ownership: np.ndarray
+    amplitudes: np.ndarray
+    shifts: np.ndarray
 
 
 class Match:
@@ -41,7 +54,8 @@ class Match:
 
     Attributes:
         spikes: (N) records in time order, with `time`, `template` and `amplitude`.
-        log_odds: (N, K), of each template against no spike, given the other spikes.
+        presence: (N, K), the probability of a spike like each template, given the other spikes.
+        probabilities: (N, K), that of the template's own spike, and not one of the crowd's.
         residual: (samples, channels), the trace without them.
     """
 
@@ -64,11 +78,9 @@ class Match:
                 self._settle()
                 if not proposed:
                     break
-        self.log_odds = self._score(np.arange(len(self.spikes)))[0]
-
-    def probabilities(self) -> np.ndarray:
-        """(N, K + 1), with no spike last."""
-        return special.softmax(np.pad(self.log_odds, ((0, 0), (0, 1))), axis=1)
+        scores = self._score(np.arange(len(self.spikes)), self._drawn(self.spikes, self._centers(self.spikes["time"])))
+        self.presence = special.softmax(np.pad(scores.log_odds, ((0, 0), (0, 1))), axis=1)[:, :-1]
+        self.probabilities = self.presence * scores.ownership
 
     def waveforms(self, part: slice = slice(None)) -> np.ndarray:
         """(N, samples, channels): a `part` of each spike's waveform, aligned, and with the others subtracted."""
@@ -137,40 +149,52 @@ class Match:
             self._refit(rows[rows % _COLOURS == colour])
         self._tidy()
 
-    def _context(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For some spikes: the variance (N) of the noise around each, and the log refractory prior (N, K)."""
-        spikes, spill = self.spikes, self.dictionary.spill
-        places, others = self._neighbours(rows, self.dictionary.length - 1)
-        own, other = spikes[rows], spikes[others]
-        lag = own["time"][places] - other["time"]
-        added = spill[other["template"], own["template"][places], np.round(lag).astype(int)]
-        variance = 1 + spill[own["template"], own["template"], 0]
-        variance += np.bincount(places, added * (other["amplitude"] * other["presence"]) ** 2, len(rows))
-        recovery = (np.abs(lag) / self.frame.rate - _ABSOLUTE_REFRACTORY) / (REFRACTORY - _ABSOLUTE_REFRACTORY)
-        prior, firm = np.zeros((len(rows), self.dictionary.size)), other["presence"] > 0
-        penalty = np.where(recovery > 0, 2 * np.log(np.clip(recovery, 1e-9, 1)), -np.inf)
-        pair, kin = np.nonzero(self.dictionary.kin[other["template"]] & (firm & (recovery < 1))[:, None])
-        np.add.at(prior, (places[pair], kin), penalty[pair])
-        return variance, prior
+    def _context(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For some spikes: the noise's variance (N, 1), and by template (N, K), its recovery and if it is bursting."""
+        dictionary, shape = self.dictionary, (len(rows), self.dictionary.size)
+        places, others = self._neighbours(rows, max(BURST * self.frame.rate, dictionary.length))
+        own, other = self.spikes[rows], self.spikes[others]
+        lag, strength = own["time"][places] - other["time"], (other["amplitude"] * other["presence"]) ** 2
+        ticks = np.round(np.clip(lag, -dictionary.length, dictionary.length)).astype(int)
+        added = strength * dictionary.spill[other["template"], own["template"][places], ticks]
+        variance = 1 + dictionary.spill[own["template"], own["template"], 0] + np.bincount(places, added, len(rows))
 
-    def _score(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """Log odds, amplitudes and shifts (N, K) of each template in place of some spikes; and those as drawn."""
-        spikes = self.spikes[rows]
-        drawn = self._drawn(spikes, self._centers(spikes["time"]))
-        shifts, products = self.dictionary.best_shifts(self._windows[self._origins(spikes["time"])] + drawn)
-        variance, prior = self._context(rows)
-        log_odds, amplitudes = self.dictionary.log_odds(products, variance[:, None])
-        return log_odds + prior, amplitudes, shifts, drawn
+        # Of two spikes that are too close, only the smaller gives way.
+        own_energy = (own["amplitude"] * own["presence"]) ** 2 * dictionary.energy[own["template"]]
+        larger = strength * dictionary.energy[other["template"]] > own_energy[places]
+        recovered = np.interp(np.abs(lag) / self.frame.rate, [_ABSOLUTE_REFRACTORY, _RELATIVE_REFRACTORY], [0, 1])
+        recovery, bursting = np.ones(shape), np.zeros(shape, bool)
+        pair, kin = np.nonzero(dictionary.kin[other["template"]] & (larger & (recovered < 1))[:, None])
+        np.minimum.at(recovery, (places[pair], kin), recovered[pair] ** 2)
+        recent = other["own"] & (lag > 0) & (lag < BURST * self.frame.rate)
+        bursting[places[recent], other["template"][recent]] = True
+        return variance[:, None], recovery, bursting
+
+    def _score(self, rows: np.ndarray, drawn: np.ndarray) -> _Scores:
+        """`drawn` is what has been subtracted for these spikes."""
+        windows = self._windows[self._origins(self.spikes["time"][rows])] + drawn
+        shifts, products = self.dictionary.best_shifts(windows)
+        variance, recovery, bursting = self._context(rows)
+        log_odds, amplitudes = self.dictionary.log_odds(products, variance, bursting)
+        # So soon after a spike, a whole one may be a twin neuron's. A part of one is only the first one's odd shape.
+        possible = (recovery == 1) | ((recovery > 0) & (amplitudes >= _WHOLE))
+        usual, stray, crowd = self.dictionary.law.intensities(amplitudes, bursting, variance)
+        log_odds = np.where(possible, log_odds + np.log(recovery + 1e-300), -np.inf)
+        return _Scores(log_odds, 1 - crowd / (usual + stray + crowd + 1e-300), amplitudes, shifts)
 
     def _refit(self, rows: np.ndarray) -> None:
         """Give some spikes their best template, time and amplitude. One that is not worth keeping gets presence 0."""
         if len(rows) == 0:
             return
-        log_odds, amplitudes, shifts, drawn = self._score(rows)
-        spikes, best = self.spikes[rows], (np.arange(len(rows)), log_odds.argmax(axis=1))
-        centers, total = self._centers(spikes["time"]), np.logaddexp.reduce(log_odds, axis=1)
-        spikes["time"], spikes["template"], spikes["amplitude"] = centers + shifts[best], best[1], amplitudes[best]
-        spikes["presence"], spikes["unsettled"] = np.where(total > _FAINT, special.expit(total), 0), False
+        spikes = self.spikes[rows]
+        centers = self._centers(spikes["time"])
+        drawn = self._drawn(spikes, centers)
+        scores = self._score(rows, drawn)
+        best, total = (np.arange(len(rows)), scores.log_odds.argmax(axis=1)), np.logaddexp.reduce(scores.log_odds, 1)
+        spikes["time"], spikes["template"] = centers + scores.shifts[best], best[1]
+        spikes["amplitude"], spikes["unsettled"] = scores.amplitudes[best], False
+        spikes["presence"] = np.where(total > _FAINT, special.expit(total), 0)
+        spikes["own"] = spikes["presence"] * scores.ownership[best] > 0.5
         changed = self._subtract(centers, self._drawn(spikes, centers) - drawn)
         self.spikes[rows] = spikes
         self._unsettle(rows[changed])
@@ -211,7 +235,7 @@ class Match:
 
         pairs, new = best_pairs(dictionary, windows, variance), np.zeros(old.shape, _SPIKE)
         new["template"], new["time"], new["amplitude"] = pairs.template, pairs.shift, pairs.amplitude
-        new["presence"], new["unsettled"], new["searched"] = 1, True, True
+        new["presence"] = new["own"] = new["unsettled"] = new["searched"] = True
         shifts, products = dictionary.best_shifts(windows, wide=True)
         log_odds, amplitudes = dictionary.log_odds(products, variance[:, None])
         alone = np.flatnonzero(log_odds.max(axis=1) > pairs.log_odds)
@@ -241,7 +265,8 @@ class _Filters:
         spectra = fft.rfft(dictionary.shapes / norms[:, None, None], self.tile, axis=1)
         self.spectra = np.ascontiguousarray(spectra.conj().transpose(1, 0, 2))
         amplitudes = np.linspace(MIN_AMPLITUDE, MAX_AMPLITUDE, 200)[:, None]
-        enough = dictionary.log_odds(amplitudes * dictionary.energy, 1.0)[0] > _FAINT
+        odds = [dictionary.log_odds(amplitudes * dictionary.energy, 1.0, bursting)[0] for bursting in (False, True)]
+        enough = np.maximum(*odds) > _FAINT
         # A peak between samples is a little higher than either.
         self.bars = np.where(enough.any(axis=0), 0.95 * amplitudes[enough.argmax(axis=0), 0] * norms, np.inf)
         self.bars = self.bars.astype(np.float32)[:, None]

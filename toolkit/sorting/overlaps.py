@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .dictionary import MAX_AMPLITUDE, Dictionary
+from .amplitudes import MAX_AMPLITUDE
+from .dictionary import Dictionary
 
 _LEADERS = 5  # templates tried as the first spike
 _NUDGES = np.array([-4, -2, 0, 2, 4])  # half samples around its best shift alone, which the second spike biases
@@ -38,7 +39,7 @@ def _grid_search(dictionary: Dictionary, windows: np.ndarray, variance: np.ndarr
     products = windows @ dictionary.atoms.reshape(-1, windows.shape[1]).T
     owner = np.arange(dictionary.size).repeat(n_shifts)
     energy = dictionary.energy.astype(np.float32)[owner]
-    alone = np.where(dictionary.rate[owner] > 0, products - energy / 2, -1e30).astype(np.float32)
+    alone = products - energy / 2
 
     by_template = alone.reshape(len(windows), dictionary.size, n_shifts)
     leaders = np.argsort(-by_template.max(axis=2), axis=1)[:, :_LEADERS]
@@ -46,7 +47,7 @@ def _grid_search(dictionary: Dictionary, windows: np.ndarray, variance: np.ndarr
     first = (leaders[..., None] * n_shifts + np.clip(tops[..., None] + _NUDGES, 0, n_shifts - 1)).reshape(len(rows), -1)
 
     # The grid's coarseness is taken up by a wider prior on the amplitudes.
-    stiffness = (energy + variance[:, None] / np.maximum(dictionary.spread, 0.05)[owner] ** 2).astype(np.float32)
+    stiffness = (energy + variance[:, None] / np.maximum(dictionary.law.spread, 0.05)[owner] ** 2).astype(np.float32)
     cross, excess = dictionary.gram[first], products - energy
     pull_1, pull_2 = excess[rows, first][..., None] - cross, excess[:, None] - cross
     stiff_1, stiff_2 = stiffness[rows, first][..., None], stiffness[:, None]
@@ -71,7 +72,7 @@ def _refined(
 ) -> Pairs:
     """Gauss-Newton steps on both amplitudes and both shifts."""
     amplitude = np.ones(shift.shape)
-    prior = variance[:, None] / np.maximum(dictionary.spread[template], 0.05) ** 2
+    prior = variance[:, None] / np.maximum(dictionary.law.spread[template], 0.05) ** 2
     damping = np.hstack([prior, np.ones(shift.shape)])[:, None] * np.eye(4)
     for _ in range(_NEWTON_STEPS):
         shapes = dictionary.placed(template, shift)

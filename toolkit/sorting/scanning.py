@@ -109,7 +109,7 @@ class Scanner(NamedTuple):
         energy = match.spikes["amplitude"] ** 2 * dictionary.energy[template]
         unexplained = (match.misfits() - 2 * dictionary.misfit[template]) / energy
         trust = np.clip((0.6 - unexplained) / 0.4, 0, 1)[:, None]
-        by_unit = trust * match.probabilities()[:, :-1] @ (self.units.owner[:, None] == np.arange(self.units.count))
+        by_unit = trust * match.probabilities @ (self.units.owner[:, None] == np.arange(self.units.count))
         return np.hstack([by_unit, np.maximum(1 - by_unit.sum(axis=1, keepdims=True), 0)])
 
     def _steadied(self, match: Match) -> np.ndarray:
@@ -134,7 +134,9 @@ class Scanner(NamedTuple):
     def _kept(self, probabilities: np.ndarray, block: Block) -> np.ndarray:
         """Which events' waveforms to keep: a random share of each unit's, such that all fit in a fixed memory."""
         blocks, units = self.survey.blocks, self.units
-        rates = np.bincount(units.owner + 1, [template.rate for template in units.templates], units.count + 1)[1:]
+        rates = np.bincount(units.owner + 1, [t.count / self.frame.exposure for t in units.templates], units.count + 1)[
+            1:
+        ]
         room = _KEPT_VALUES / (len(self.offsets) * len(self.survey.noise) * max(units.count, 1))
-        shares = np.r_[min(room, 2000) / (rates * len(blocks.trace) / blocks.rate), 0]
+        shares = np.r_[min(room, 2000) / (1 + rates * len(blocks.trace) / blocks.rate), 0]
         return np.random.default_rng(block.start).random(len(probabilities)) < shares[probabilities.argmax(axis=1)]

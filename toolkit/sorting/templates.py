@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage, signal
 
+from .amplitudes import AmplitudeLaw, fit_law
 from .conditioning import robust_sd
 from .drift import nearest, wander
 from .modes import principal_axes
@@ -14,11 +15,7 @@ from .modes import principal_axes
 BEFORE, AFTER = 0.8e-3, 1.6e-3
 """Seconds around the peak that tell one neuron from another."""
 
-STRAY_SPREAD = 0.3
-"""The sd of the amplitudes of a template's stray spikes, such as the last of a burst."""
-
 _LEAD, _TAIL = 2.5e-3, 4e-3  # seconds of a template, since a large spike rings for long after filtering
-_MIN_SPREAD = 0.02
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -77,9 +74,8 @@ class Template:
 
     Attributes:
         path: (knots, samples, channels), whitened.
-        rate: In hertz.
-        spread: The sd of the amplitude, whose mean is 1.
-        stray: The share of spikes whose amplitude has sd `STRAY_SPREAD` instead.
+        law: Of its rate and amplitude.
+        own: (N), the probability of each member that it is its own spike, and neither noise nor the crowd's.
         variability: The variance of the shape, beyond the noise, along its widest axis.
         misfit: The median energy that a fit leaves in the core.
     """
@@ -87,9 +83,8 @@ class Template:
     members: Members
     frame: Frame
     path: np.ndarray
-    rate: float
-    spread: float
-    stray: float
+    law: AmplitudeLaw
+    own: np.ndarray
     variability: float
     misfit: float
 
@@ -102,6 +97,16 @@ class Template:
     def activity(self) -> np.ndarray:
         """(knots), the number of its spikes at each."""
         return np.bincount(nearest(self.frame.knots, self.members.times), minlength=len(self.path))
+
+    @property
+    def count(self) -> float:
+        """The expected number of its own spikes."""
+        return float(self.own.sum())
+
+    @property
+    def train(self) -> np.ndarray:
+        """The times of the members that are probably its own."""
+        return self.members.times[self.own > 0.5]
 
     @property
     def size(self) -> float:
@@ -124,30 +129,21 @@ def estimate(members: Members, frame: Frame) -> Template:
     waveforms, core = members.waveforms, frame.core
     flat, knot = waveforms.reshape(len(waveforms), -1), nearest(frame.knots, members.times)
     path = np.median(flat[:: -(-len(flat) // 101)], axis=0)[None].repeat(len(frame.knots), axis=0)
+    cores, own = waveforms[:, core].reshape(len(flat), -1), members.weights
     for _ in range(2):
         distances = _energy(flat - path[knot]) + 1e-9
-        weights = members.weights * np.minimum(1.5 * np.median(distances) / distances, 1) ** 2
+        weights = own * np.minimum(1.5 * np.median(distances) / distances, 1) ** 2 + 1e-9
         mean = (weights / weights.sum()).astype(np.float32) @ flat
         path = mean + wander(flat - mean, weights, members.times, frame.knots)
+        path *= _support(path.reshape(-1, *waveforms.shape[1:]), weights.sum(), frame).ravel()
+        energy = _energy(path)[knot] + 1e-9
+        amplitudes = np.einsum("nd,nd->n", flat, path[knot]) / energy
+        size = float(np.sqrt(np.median(energy)))
+        law, scale, own = fit_law(amplitudes.astype(float), members.times, members.weights, size, frame.exposure)
     path = path.reshape(-1, *waveforms.shape[1:])
-    path = path * _support(mean.reshape(path.shape[1:]), path, weights.sum(), frame)
-
-    shapes, cores = path[knot, core].reshape(len(flat), -1), waveforms[:, core].reshape(len(flat), -1)
-    energy = _energy(shapes) + 1e-9
-    amplitudes = np.einsum("nd,nd->n", cores, shapes) / energy
-    residuals = cores - amplitudes[:, None] * shapes
-    width = max(float(robust_sd(amplitudes)), 1e-3)
-    strays = np.abs(amplitudes - 1) > 3 * max(width, _MIN_SPREAD)
-    return Template(
-        members,
-        frame,
-        path,
-        rate=float(members.weights.sum() / frame.exposure),
-        spread=float(np.sqrt(np.clip(width**2 - 1 / np.median(energy), _MIN_SPREAD**2, STRAY_SPREAD**2))),
-        stray=float(np.clip(strays.mean(), 0.005, 0.3)),
-        variability=_variability(residuals),
-        misfit=float(np.median(_energy(residuals))),
-    )
+    typical = own >= min(np.median(own), 0.5)
+    residuals = cores[typical] - amplitudes[typical, None] * path[knot[typical], core].reshape(typical.sum(), -1)
+    return Template(members, frame, path * scale, law, own, _variability(residuals), np.median(_energy(residuals)))
 
 
 def delayed(waveforms: np.ndarray, lag: float) -> np.ndarray:
@@ -171,11 +167,11 @@ def _energy(rows: np.ndarray) -> np.ndarray:
     return np.einsum("nd,nd->n", rows, rows)
 
 
-def _support(mean: np.ndarray, path: np.ndarray, count: float, frame: Frame) -> np.ndarray:
+def _support(path: np.ndarray, count: float, frame: Frame) -> np.ndarray:
     """A gain (samples, channels) that fades the ends, and the places where a mean of `count` spikes is only noise."""
-    power = ndimage.uniform_filter1d(np.maximum(mean**2, np.mean(path**2, axis=0)), 2 * frame.samples(4e-4) + 1, axis=0)
+    power = ndimage.uniform_filter1d(np.mean(path**2, axis=0), 2 * frame.samples(4e-4) + 1, axis=0)
     gain = np.clip(1 - 1.2 / (count * power + 1e-9), 1e-3, 1)
-    return (gain * signal.windows.tukey(len(mean), 0.2)[:, None]).astype(np.float32)
+    return (gain * signal.windows.tukey(len(power), 0.2)[:, None]).astype(np.float32)
 
 
 def _variability(residuals: np.ndarray) -> float:

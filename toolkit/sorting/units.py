@@ -10,6 +10,7 @@ from .modes import principal_axes
 from .templates import Template
 
 _CLEAR = 4.8  # matched-filter sd that a unit's smaller spikes must reach, or its cluster runs into the noise
+_CONFIDENT = 0.6  # the mean probability of its spikes
 _SAME_PLACE = 0.75  # the cosine between the templates of one neuron, such as the first and last of a burst
 _SAME_SHAPE = 0.9
 _ECHO_REACH, _BURST = 7e-3, 2e-3  # seconds
@@ -35,11 +36,11 @@ class Units(NamedTuple):
 def identify(templates: list[Template], n_units: int | None) -> Units:
     """Group templates that share a refractory period, and set aside noise. Then force `n_units`, if given."""
     templates = sorted(templates, key=lambda template: -template.size)
-    trains = [t.members.times[t.members.weights > 0.5] for t in templates]
+    trains = [template.train for template in templates]
     cosines = np.eye(len(templates))
     for i, j in itertools.combinations(range(len(templates)), 2):
         cosines[i, j] = cosines[j, i] = curation.likeness(templates[i], templates[j])[1]
-    clear = np.array([_clearance(template) > _CLEAR for template in templates], bool)
+    clear = np.array([_clearance(t) > _CLEAR and _confidence(t) > _CONFIDENT for t in templates], bool)
     for large, small in itertools.combinations(range(len(templates)), 2):
         if min(len(trains[large]), len(trains[small])) > 1:
             lag = correlograms.fixed_lag(trains[small], trains[large], _ECHO_REACH)
@@ -74,7 +75,11 @@ def feature_axes(units: Units, most: int, exactly: int | None) -> np.ndarray:
 
 
 def _clearance(template: Template) -> float:
-    return template.size * (1 - 2 * template.spread)
+    return template.size * (1 - 2 * template.law.spread)
+
+
+def _confidence(template: Template) -> float:
+    return float(template.own @ template.own / (template.count + 1))
 
 
 def _renumbered(owner: np.ndarray) -> np.ndarray:
@@ -115,4 +120,4 @@ def _one_more(units: Units, n_units: int) -> Units:
 
 
 def _width(template: Template) -> float:
-    return 1 + template.variability + (template.spread * template.size) ** 2
+    return 1 + template.variability + (template.law.spread * template.size) ** 2
