@@ -55,9 +55,8 @@ CASES = {
 }
 
 
-def cases(default=(), in_ci=(), among=CASES):
-    tiers = dict.fromkeys(default, ()) | dict.fromkeys(in_ci, pytest.mark.slow)
-    marked = [pytest.param(*CASES[name], id=name, marks=tiers.get(name, pytest.mark.long)) for name in among]
+def cases(default=(), among=CASES):
+    marked = [pytest.param(*CASES[name], id=name, marks=() if name in default else pytest.mark.long) for name in among]
     return pytest.mark.parametrize(("model", "data"), marked)
 
 
@@ -67,7 +66,7 @@ def assert_moments(posterior, truth):
         assert_mean(draws**2, truth.square[step])
 
 
-@cases(default=["jitter"], in_ci=["all"])
+@cases(default=["jitter"])
 def test_posterior_matches_enumeration(model, data):
     truth = enumerate_posterior(model, data)
     posterior = neuropyro.sample(model, data, chains=16, draws=2000, warmup=50, diagnose=False, **QUIET)
