@@ -63,7 +63,7 @@ def sort(
     band: Annotated[tuple[float, float], typer.Option(help="The pass band in hertz.")] = (300.0, 6000.0),
     features: Annotated[int | None, typer.Option(help="Principal components to keep. By default chosen.")] = None,
     drift: Annotated[bool, typer.Option(help="Whether templates follow slow change.")] = True,
-    chunk: Annotated[float | None, typer.Option(help="Seconds read at a time. It changes no result.")] = None,
+    chunk: Annotated[float, typer.Option(help="Seconds read at a time. It changes no result.")] = 10.0,
     jobs: Annotated[int, typer.Option(min=1, help="How many channel groups are sorted at once.")] = 1,
     phy: Annotated[bool, typer.Option("--phy", help="Also write the folder phy, for curation.")] = False,
     nwb: Annotated[bool, typer.Option("--nwb", help="Also write the units table units.nwb.")] = False,
@@ -84,8 +84,7 @@ def sort(
     from . import commands
 
     stored = {"paths": files, "dtype": dtype, "channels": channels, "gain": gain, "offset": offset}
-    detection = {"rate": rate, "sign": sign, "threshold": threshold, "band": band}
-    detection |= ({} if drift else {"drift": False}) | ({} if chunk is None else {"chunk": chunk})
+    detection = {"rate": rate, "sign": sign, "threshold": threshold, "band": band, "drift": drift, "chunk": chunk}
     commands.sort(
         stored | {"format": format, "stream": stream, "segment": segment},
         {"groups": groups, "positions": positions},

@@ -69,7 +69,7 @@ def sort(
         if jobs > 1:
             pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), _start_worker)
             options["executor"] = stack.enter_context(pool)
-        result = sorting.sort(trace, rate=trace.rate, **options)
+        result = sorting.sort(trace, **options)
     typer.echo(f"{result}\nDetected on the {'larger' if result.sign == 'both' else result.sign} peak.")
     typer.echo(f"Wrote {', '.join(write_sorting(result, out, force, exports))} to {out}")
 

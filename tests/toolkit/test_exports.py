@@ -37,7 +37,7 @@ def made(sizes=SIZES, groups=("a", "a", "b", "b")):
     amplitudes, labels[0] = -scales[:, None] * sizes[labels], -1
     probabilities = np.zeros((60, n_units + 1))
     probabilities[np.arange(60), labels] = np.linspace(0.6, 1, 60)
-    quality = {"n_spikes": np.bincount(labels[1:]), "snr": sizes.max(axis=1) / 2}
+    quality = {"n_spikes": np.bincount(labels[1:]), "rate": np.bincount(labels[1:]), "snr": sizes.max(axis=1) / 2}
     sorting = Sorting(
         times=places / RATE,
         labels=labels,
@@ -170,6 +170,12 @@ def test_nwb_is_valid_and_holds_the_units(tmp_path):
     assert read_spikes(path).sort_values("time")["unit"].tolist() == LABELS.tolist()
     with pytest.raises(FileExistsError, match="overwrite=True"):
         SORTING.to_nwb(path)
+
+
+def test_pynapple_opens_the_nwb_file(tmp_path):
+    nap, _ = extra("pynapple"), extra("pynwb")
+    SORTING.to_nwb(path := tmp_path / "units.nwb")
+    assert nap.load_file(str(path))["units"].firing_rate.tolist() == [19, 20, 20]
 
 
 def test_a_session_gains_a_units_table(tmp_path):

@@ -16,7 +16,7 @@ from .units import Units
 _UNKNOWN_START = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
 _DESCRIPTIONS = {
     "n_spikes": "The number of spikes.",
-    "rate": "The mean firing rate in hertz.",
+    "firing_rate": "The mean firing rate in hertz.",
     "snr": "The template's peak over the noise sd, on its best channel.",
     "refractory_violations": "The number of intervals shorter than the refractory period.",
     "false_positives": "The expected number of the unit's spikes that are not its own.",

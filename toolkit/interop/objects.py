@@ -36,4 +36,4 @@ def to_pynapple(sorting: Any) -> Any:
         )
     pairs = zip(units.by_unit(times), units.by_unit(units.probability), strict=True)
     trains = {unit: nap.Tsd(t, probability, time_support=support) for unit, (t, probability) in enumerate(pairs)}
-    return nap.TsGroup(trains, time_support=support, metadata=units.metrics.drop(columns="rate", errors="ignore"))
+    return nap.TsGroup(trains, time_support=support, metadata=units.metrics)

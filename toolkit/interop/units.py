@@ -15,7 +15,8 @@ class Units:
         events: (N) the row of each in the sorting.
         times: (N) seconds from the first sample.
         probability: (N) that the spike is its unit's.
-        metrics: The quality table, with `group` renamed `channel_group`, since in Phy a group is a curator's verdict.
+        metrics: The quality table with `channel_group` and `firing_rate`, since Phy keeps the name `group` for itself
+            and pynapple `rate`.
     """
 
     sorting: Any
@@ -33,7 +34,7 @@ class Units:
         events = np.flatnonzero(sorting.labels >= 0)
         events = events[np.argsort(sorting.times[events], kind="stable")]
         probability = sorting.spikes()["probability"].to_numpy(float)[events]
-        metrics = sorting.quality.rename(columns={"group": "channel_group"})
+        metrics = sorting.quality.rename(columns={"group": "channel_group", "rate": "firing_rate"})
         return cls(sorting, events, sorting.times[events].astype(float), sorting.labels[events], probability, metrics)
 
     def samples(self, target: str) -> np.ndarray:
