@@ -10,10 +10,10 @@ from neuropyro.models import BurstSorter, MixtureSorter
 from neuropyro.models.sorting.views import hard_labels
 from neuropyro.plotting.panels import colour
 
-from .bursting_cells import label_errors, simulate
+from .bursting_cells import PEAKS, label_errors, simulate
 from .measure import save_figure, show
 
-FIRST, BATCH = 400, 200  # events that the stream's own fit sees, and events in each batch
+BATCH = 200
 
 
 def clusters(seed: int, n_events: int, apart: float, drift: float) -> tuple[dict[str, Any], np.ndarray]:
@@ -27,14 +27,15 @@ def clusters(seed: int, n_events: int, apart: float, drift: float) -> tuple[dict
 
 def bursting(seed: int, n_events: int, drift: float) -> tuple[dict[str, Any], np.ndarray]:
     times, features, truth, _ = (column[:n_events] for column in simulate(seed, n_events / 20))
-    return {"times": times, "features": features + np.linspace(0, drift, n_events)[:, None] / 2}, truth
+    towards = (PEAKS[0] - PEAKS[1]) / np.linalg.norm(PEAKS[0] - PEAKS[1])
+    return {"times": times, "features": features + np.linspace(0, drift, n_events)[:, None] * towards}, truth
 
 
 def compared(model: Any, data: dict[str, Any], truth: np.ndarray, memory: float | None) -> dict[str, np.ndarray]:
-    """Every event's label by each method."""
+    """Every event's label by each method. A stream starts from a fit to the first tenth."""
     whole = {name: values for name, values in data.items() if name in model.dims}
     batch = neuropyro.fit(model, whole, tol=1e-7, progress=False)
-    first = neuropyro.fit(model, {name: values[:FIRST] for name, values in whole.items()}, progress=False)
+    first = neuropyro.fit(model, {name: values[: len(truth) // 10] for name, values in whole.items()}, progress=False)
     found = {"batch": hard_labels(batch.latents["label"], model.n_units)}
     options: dict[str, Any] = {"first fit held": {"learn": False}, "on-line": {}}
     for name, settings in (options | ({"forgetting": {"memory": memory}} if memory else {})).items():

@@ -1,6 +1,7 @@
 """What every exported model must satisfy. A new model adds its rows to `CASES` and `FOREIGN_PRIORS`."""
 
 import dataclasses
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ import numpyro.distributions as dist
 import pytest
 from numpyro.infer import MCMC, NUTS, DiscreteHMCGibbs, Predictive
 from numpyro.infer.util import log_density
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 
 import neuropyro
 from neuropyro import inference, models
@@ -24,18 +25,22 @@ from neuropyro.models import (
     BetaBinomialChain,
     BetaBinomialTree,
     BorderPotential,
+    BurstSorter,
     CommonInputGLM,
     DirichletChain,
     GammaPoissonChain,
     GaussianField,
     HierarchicalGLM,
+    HierarchicalSorter,
     Horseshoe,
     JitteredGLM,
+    MixedSorter,
     MixtureSorter,
     PairwiseMaxEnt,
     PoissonGLM,
     PolyaMixture,
     PolyaProcess,
+    RefractorySorter,
     RenewalSorter,
     SimplexSmoother,
     Smoothness,
@@ -86,6 +91,8 @@ SHARED = {
     "polarity": np.array([[1, -1]]),
     "features": np.array([[[0.8]], [[np.nan]], [[-1.0]]]),
 }
+CELL_EVENTS = {"times": np.array([0.004, 0.006, 0.02]), "features": np.array([[1.0], [np.nan], [-0.5]]), "start": 0.0}
+CELL_FIELDS = {"dt": 0.002, "refractory": 0.004, "center": NARROW, "outlier_rate": dist.Gamma(3.0, 0.1)}
 
 CASES = {
     "mixture-student-full": Case(MixtureSorter(2, noise=True, center=dist.Normal(0.3, 1.0), cov=TILTED), EVENTS),
@@ -105,6 +112,10 @@ CASES = {
         MixtureSorter(2, "normal", "identity", False, proportion=dist.Dirichlet(np.array([1.0, 3.0]))), EVENTS
     ),
     "renewal": Case(RenewalSorter(3, isi_scale=dist.LogNormal(-3.0, 0.7)), SPIKES | {"start": -0.01}),
+    "hierarchical-sorter": Case(HierarchicalSorter(2, 2, center=UNEVEN, spread=0.7, cov=TILTED, df=4.0), EVENTS),
+    "refractory": Case(RefractorySorter(2, **CELL_FIELDS), CELL_EVENTS),
+    "burst": Case(BurstSorter(1, 3, spread=0.7, **CELL_FIELDS), CELL_EVENTS),
+    "mixed": Case(MixedSorter(("burst", "hierarchical", "simple"), 2, spread=0.7, **CELL_FIELDS), CELL_EVENTS),
     "beta-binomial": Case(BetaBinomialChain(3, a=NEAR_TWO, jump=0.2), SUCCESSES),
     "beta-binomial-tree": Case(BetaBinomialTree(2, b=NEAR_TWO), SUCCESSES | FORK),
     "dirichlet": Case(DirichletChain(2, NEAR_TWO), {"counts": np.array([[2, 0, 1], [np.nan] * 3]), "total": 3}),
@@ -155,6 +166,8 @@ FOREIGN_PRIORS = [
     ("mixture-normal-identity", "center", dist.Uniform(2.0, 3.0)),
     ("mixture-student-diagonal", "cov", dist.LogNormal(-0.5, 0.3)),
     ("renewal", "depth", dist.Dirichlet(np.array([1.0, 2.0, 4.0]))),
+    ("hierarchical-sorter", "center", dist.Uniform(0.5, 1.0)),
+    ("burst", "center", dist.Uniform(0.5, 1.0)),
     ("beta-binomial", "a", dist.Uniform(0.2, 6.0)),
     ("von-mises", "coupling", dist.HalfNormal(3.0)),
     ("map-border", "concentration", dist.Uniform(0.5, 4.0)),
@@ -353,6 +366,33 @@ def check_approximate_evidence(steps):
     assert abs(end.log_likelihood - np.log(likelihood(jax.random.split(jax.random.key(1), 20_000)).mean())) < 0.06
 
 
+def check_bound(steps, params):
+    """The bound never falls, stays below the sum over every labelling, and has the slope of Q at its top."""
+    program, (name,) = steps.program, steps.program.names("latent", discrete=True)
+    site, step = program.site(name), jax.jit(inference.em_step)
+    for powers in [(0.3, 0.3), (1.0, 0.3), (1.0, 1.0)]:
+        current, objective = params | steps.variational(params), []
+        for _ in range(60):
+            *_, value, current = step(steps, current, inference.Relaxation(*powers))
+            objective.append(value)
+        assert np.diff(objective).min() > -1e-9
+    labellings = np.array(list(itertools.product(range(site.states[1] + 1), repeat=site.shape[0])))
+    exact = logsumexp(jax.jit(jax.vmap(lambda labels: program.log_density(current | {name: labels})))(labellings))
+    assert -1e-9 < exact - step(steps, current, inference.Relaxation())[2] < 0.5
+
+    @jax.jit
+    def slopes(sites):
+        def log_likelihood(sites):
+            return steps.expect(current | sites, inference.Relaxation())[::-1]
+
+        from_autodiff, stats = jax.grad(log_likelihood, has_aux=True)(sites)
+        return jax.grad(steps.expected_log_likelihood)(sites, stats), from_autodiff
+
+    from_e_step, from_autodiff = slopes({name: current[name] for name in steps.sites})
+    for name in steps.sites:
+        np.testing.assert_allclose(from_e_step[name], from_autodiff[name], rtol=1e-3, atol=1e-4)
+
+
 def check_carried_slopes(program):
     """Monte Carlo EM lets hidden sites follow the parameters. That must not change the mean slope of the density."""
     names = [name for name in program.names("latent") if not program.site(name).hidden]
@@ -395,8 +435,11 @@ def test_em_climbs_the_programs_own_density(case):
     if steps.direct:
         check_direct_steps(steps)
         return
-    reference = ProgramSteps.derive(program, True)
     params = {name: value[0] for name, value in prior_draws(program, 1).items() if name in steps.sites}
+    if steps.variational(params):
+        check_bound(steps, params)
+        return
+    reference = ProgramSteps.derive(program, True)
     step = jax.jit(inference.em_step)
 
     @jax.jit

@@ -25,8 +25,9 @@ def both(steps, n_steps, zeros=True, spread=1.0):
 @pytest.mark.parametrize(
     ("steps", "n_steps", "options"),
     [
-        ([3, 4, 90, 1500, 1502], 3000, {"spread": 500.0}),
-        pytest.param([0, 7, 299], 300, {"zeros": False}, marks=pytest.mark.slow),
+        ([3, 4, 90, 1500, 1502], 3000, {}),
+        ([3, 4, 90, 1500, 1502], 3000, {"spread": 900.0}),
+        pytest.param([0, 7, 299], 300, {"zeros": False}, marks=pytest.mark.long),
         pytest.param([], 40, {}, marks=pytest.mark.long),
         pytest.param([0], 1, {}, marks=pytest.mark.long),
     ],
@@ -47,13 +48,22 @@ def test_draws_follow_the_marginals():
         assert_frequencies(drawn, probabilities)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_path_too_faint_for_floats_is_kept():
     """Only a state that is left at half the steps can fire, and it is never entered again."""
     with np.errstate(divide="ignore"):
         initial, moves, silent, fired = map(np.log, ([1, 0.0], [[0.5, 0.5], [0, 1]], [1.0, 1], [[1.0, 0]]))
     chain = SparseChain.hidden_markov(initial, moves, silent, [10**9], fired, 10**9 + 1)
     np.testing.assert_allclose(chain.log_evidence(), 10**9 * np.log(0.5), rtol=1e-12)
+    np.testing.assert_allclose(chain.smooth().moves, [[1e9, 0], [0, 0]], rtol=1e-6)
+
+
+@pytest.mark.long
+def test_the_gradient_counts_the_steps():
+    sparse, _ = both(np.array([3, 4, 90]), 100)
+    slopes = jax.grad(SparseChain.log_evidence, allow_int=True)(sparse)
+    totals = [slopes.initial.sum(), slopes.moves.sum(), slopes.silent.sum(), slopes.likelihood.sum()]
+    np.testing.assert_allclose(totals, [1, 99, 97, 3])
 
 
 @pytest.mark.parametrize("steps", [[3, 3], [5, 2], [-1, 2], [2, 10], [0.5, 2]])
