@@ -20,6 +20,7 @@ from neuropyro.sorting.conditioning import band_passed, robust_sd
 
 RATE = 30_000.0
 REPORTED_SEEDS = range(100, 110)  # the sorter was developed on seeds under 10
+PARTLY_KNOWN = ("bursts", "locust")  # cases with neurons that are not scored
 
 
 class Case(NamedTuple):

@@ -27,6 +27,7 @@ from .comparison import comparison_figure
 from .panels import colour, draw
 
 _MAX_TRACES = 8
+_MAX_DOTS = 20_000
 _UNITS_A_ROW = 6
 _PANELS_A_ROW = 5
 _PANEL_SIZE = 3.6  # inches
@@ -133,12 +134,16 @@ def _sorting(sorting: Sorting) -> Figure:
         figure.text(0.5, 0.5, f"No unit was found among {len(sorting.labels):,} events", ha="center")
         return figure
     n_rows, depth = -(-sorting.n_units // _UNITS_A_ROW), 1 if sorting.times is None else 2
-    n_columns, heights, panels = -(-sorting.n_units // n_rows), (3.6, 1.7 * depth * n_rows), _panels(sorting.posterior)
+    n_columns, panels = -(-sorting.n_units // n_rows), [] if sorting.posterior is None else _panels(sorting.posterior)
+    heights = [_PANEL_SIZE] * bool(panels) + [2.4] * bool(sorting.duration) + [1.7 * depth * n_rows]
     figure = plt.figure(figsize=(max(14, _PANEL_SIZE * len(panels)), sum(heights)), layout="constrained")
     figure.suptitle(title)
-    top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=heights)[:, 0]
-    _row(top, panels)
-    grid = bottom.subplots(depth * n_rows, n_columns, squeeze=False)
+    parts = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
+    if panels:
+        _row(parts[0], panels)
+    if sorting.duration:
+        _peaks_over_time(parts[-2].subplots(), sorting)
+    grid = parts[-1].subplots(depth * n_rows, n_columns, squeeze=False)
     for unit in range(n_rows * n_columns):
         row, column = divmod(unit, n_columns)
         cells = grid[depth * row : depth * (row + 1), column]
@@ -153,18 +158,38 @@ def _sorting(sorting: Sorting) -> Figure:
     return figure
 
 
+def _peaks_over_time(axes: Axes, sorting: Sorting) -> None:
+    """Each spike's peak on its unit's best channel, which shows drift and bursts. Masked stretches are shaded."""
+    rows = np.flatnonzero(sorting.labels >= 0)
+    rows = rows[:: max(-(-len(rows) // _MAX_DOTS), 1)]
+    labels, best = sorting.labels[rows], np.abs(sorting.templates).max(axis=1).argmax(axis=1)
+    peaks = np.abs(sorting.amplitudes[rows, best[labels]]) / sorting.noise[best[labels]]
+    axes.scatter(np.asarray(sorting.times)[rows], peaks, 3, [colour(unit) for unit in labels], linewidths=0)
+    if sorting.masked is not None and len(sorting.masked):
+        spans = [(start, stop - start) for start, stop in sorting.masked]
+        axes.broken_barh(spans, (0, 1), transform=axes.get_xaxis_transform(), color="0.8", zorder=0, label="masked")
+        axes.legend(loc="upper right", fontsize="small")
+    axes.set(xlim=(0, sorting.duration), xlabel="time (s)", ylabel="peak (noise sd)")
+    axes.spines[["top", "right"]].set_visible(False)
+
+
 def _template(axes: Axes, sorting: Sorting, unit: int, labelled: bool) -> None:
     """The channels side by side, on one scale for all units."""
     _, length, n_channels = sorting.templates.shape
-    for channel in range(n_channels):
+    channels = np.arange(n_channels)
+    if sorting.groups is not None and "group" in sorting.quality:
+        channels = channels[sorting.groups == sorting.quality["group"][unit]]
+    for place, channel in enumerate(channels):
         axes.plot(
-            channel + np.linspace(-0.45, 0.45, length),
+            place + np.linspace(-0.45, 0.45, length),
             sorting.templates[unit, :, channel],
             color=colour(unit),
         )
     span = f"{1e3 * length / sorting.rate:.1f} ms" if sorting.rate else f"{length} samples"
     low, high = sorting.templates.min(), sorting.templates.max()
-    axes.set(xticks=range(0, n_channels, -(-n_channels // 8)), ylabel="voltage" * labelled)
+    step = -(-len(channels) // 8)
+    axes.set_xticks(range(0, len(channels), step), [str(channel) for channel in channels[::step]])
+    axes.set_ylabel("voltage" * labelled)
     axes.set_xlabel(f"channel ({span} each)", fontsize="small")
     if high > low:
         axes.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))

@@ -53,12 +53,15 @@ def _with_posterior(page: Page, posterior: Any) -> Page:
 
 def _sorting(sorting: Sorting) -> Page:
     events, units = len(sorting.labels), sorting.quality
-    if sorting.posterior is None or not sorting.n_units:
+    if not sorting.n_units:
         return Page("Spike sorting", [f"No unit was found among {events:,} events."], True, [])
     verdict = [
         f"{events:,} events were sorted into {sorting.n_units} units, with {(sorting.labels < 0).sum():,} in none."
     ]
     verdict += [f"Channel {channel} was left out: it {why}." for channel, why in sorting.dropped_channels.items()]
+    if sorting.masked is not None and len(sorting.masked):
+        seconds = (sorting.masked[:, 1] - sorting.masked[:, 0]).sum()
+        verdict += [f"{seconds:.3g} s were masked: {', '.join(dict.fromkeys(sorting.masked_reasons or []))}."]
     faults = {
         f"over {_MOST_VIOLATIONS:.0%} of intervals are below {1e3 * REFRACTORY:g} ms, as if of several neurons": (
             units.get("refractory_violations", 0) > _MOST_VIOLATIONS * units["n_spikes"]
@@ -73,9 +76,8 @@ def _sorting(sorting: Sorting) -> Page:
     )
     parts = [_figure(sorting, "The clusters, and each unit's waveform and intervals."), table(units, caption)]
     verdict += doubts or ["Every unit is well isolated."]
-    return _with_posterior(
-        Page("Spike sorting", verdict, bool(doubts), [Section("The units", parts)]), sorting.posterior
-    )
+    page = Page("Spike sorting", verdict, bool(doubts), [Section("The units", parts)])
+    return page if sorting.posterior is None else _with_posterior(page, sorting.posterior)
 
 
 def _comparison(comparison: Comparison) -> Page:

@@ -51,6 +51,11 @@ class AmplitudeLaw(NamedTuple):
         crowd = self.crowd * 3 / floor * fall * (amplitude >= floor)
         return rate * (1 - self.stray) * usual, rate * self.stray * stray, crowd
 
+    def ownership(self, amplitude: np.ndarray, bursting: Any, variance: Any) -> np.ndarray:
+        """The probability that a spike is the neuron's own, and not the crowd's."""
+        usual, stray, crowd = self.intensities(amplitude, bursting, variance)
+        return 1 - crowd / (usual + stray + crowd + 1e-300)
+
     def take(self, templates: np.ndarray) -> "AmplitudeLaw":
         """Those of some templates."""
         return AmplitudeLaw(*(field[templates] for field in self))
@@ -68,12 +73,12 @@ def fit_law(
     spread = float(np.clip((np.quantile(amplitudes, 0.88) / scale - 1), _MIN_SPREAD, _WIDE))
     rate = weights.sum() / exposure
     law, own = AmplitudeLaw(size * scale, rate, spread, rate, 1.0, spread, 0.02, 0.05 * rate), weights
-    for _ in range(_ITERATIONS):
+    for iteration in range(_ITERATIONS):
         firm = np.r_[-np.inf, times[own > 0.5]]
         bursting = times - firm[np.searchsorted(firm, times) - 1] < BURST
         shares = np.array(law.intensities(amplitudes / scale, bursting)) + np.array([[0], [1e-300], [0]])
         usual, stray, crowd = weights * shares / shares.sum(axis=0)
-        own = usual + stray
+        own, before = usual + stray, own
 
         mean, variance = _moments(amplitudes, usual * ~bursting, scale, law.spread**2 + 1 / law.size**2, 1.0)
         scale = max(mean, 0.1)
@@ -87,6 +92,8 @@ def fit_law(
         share = float(np.clip(stray.sum() / (own.sum() + 1), 0.005, 0.3))
         others = crowd[~bursting].sum() / (exposure - in_bursts)  # what only follows its spikes is its own
         law = AmplitudeLaw(size * scale, rate, spread, burst_rate, burst_mean / scale, burst_spread, share, others)
+        if iteration > 1 and np.abs(own - before).sum() < 1e-3 * weights.sum():
+            break
     return law, scale, own
 
 
@@ -100,4 +107,4 @@ def _moments(
 
 
 def _normal(offset: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    return np.exp(-0.5 * np.minimum(offset**2 / variance, 1000)) / np.sqrt(2 * np.pi * variance)
+    return np.exp(-0.5 * np.minimum(offset**2 / variance, 600)) / np.sqrt(2 * np.pi * variance)

@@ -30,13 +30,13 @@ def violations_lie_between(first: np.ndarray, second: np.ndarray) -> bool:
     return bool(between > 2 * within and stats.binom.sf(between - 1, between + within, chance) < 2e-3)
 
 
-def fixed_lag(follower: np.ndarray, leader: np.ndarray, reach: float) -> float | None:
-    """The lag within `reach` at which most of `follower`'s spikes lie from one of `leader`'s, if there is one."""
-    after = np.clip(np.searchsorted(leader, follower), 1, len(leader) - 1)
-    lags = follower[:, None] - leader[after[:, None] - [0, 1]]
+def commonest_lag(follower: np.ndarray, leader: np.ndarray, reach: float) -> tuple[float, float]:
+    """The lag within `reach` at which most of `follower`'s spikes lie from one of `leader`'s, and their share."""
+    padded = np.r_[-np.inf, leader, np.inf]
+    lags = follower[:, None] - padded[np.searchsorted(padded, follower)[:, None] - [0, 1]]
     lags = np.sort(lags[np.abs(lags) < reach])
     counts = np.searchsorted(lags, lags + _BLIND) - np.arange(len(lags))
-    return float(lags[counts.argmax()]) if counts.max(initial=0) > 0.5 * len(follower) else None
+    return (float(lags[counts.argmax()]), counts.max() / len(follower)) if len(lags) else (0.0, 0.0)
 
 
 def take_turns(first: np.ndarray, second: np.ndarray) -> bool:

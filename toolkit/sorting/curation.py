@@ -7,7 +7,7 @@ import numpy as np
 from . import correlograms, modes
 from .conditioning import thinned
 from .dictionary import Dictionary
-from .matching import Match
+from .matching import FEW_ROUNDS, Match
 from .templates import Frame, Members, Template, best_lag, delayed, estimate
 
 MIN_SPIKES = 8
@@ -16,6 +16,7 @@ _ALIKE = 0.7  # the cosine under which two templates are not tested for a merge
 _JOIN = 0.2  # of its size, the most that a drifting template jumps from one stage to the next
 _MAX_LAG = 1.5e-3  # seconds between two templates of one neuron
 _WIDE = 0.14  # of its size, the most that one neuron varies in shape, as an sd
+_FAR = 4.0  # widths, beyond which two templates need no test
 _EXAMPLES = 16
 _COST = 60.0  # nats that a template gains by fitting its own spikes' noise
 
@@ -80,17 +81,17 @@ def pruned(templates: list[Template]) -> list[Template]:
 
 def _meeting(first: Template, second: Template) -> int:
     """The knot at which both are most active, or failing that, the one between them."""
-    knots = np.arange(len(first.path))
-    kernel = np.exp(-np.abs(knots[:, None] - knots))
-    return int(np.minimum(*(kernel @ t.activity / t.activity.sum() for t in (first, second))).argmax())
+    return int(np.minimum(first.season, second.season).argmax())
 
 
 def _as_one(first: Template, second: Template) -> Template | None:
     """The template of both sets of spikes, unless a valley or their correlograms part them."""
     frame, knot, (lag, _) = first.frame, _meeting(first, second), likeness(first, second)
     shapes, times = (first.path[knot], delayed(second.path[knot], lag)), (first.members.times, second.members.times)
-    joins = np.linalg.norm(shapes[0] - shapes[1]) < _JOIN * np.linalg.norm(shapes[0])
-    if not (joins and correlograms.take_turns(*times)):
+    distance = np.linalg.norm(shapes[0] - shapes[1])
+    if not (distance < _JOIN * np.linalg.norm(shapes[0]) and correlograms.take_turns(*times)):
+        if distance > _FAR * (first.width + second.width):
+            return None
         if correlograms.violations_lie_between(first.train, second.train - lag / frame.rate):
             return None
         rows = slice(None, None, max(min(len(times[0]) // 500, len(times[1]) // 100), 1))
@@ -126,7 +127,7 @@ def _is_needed(template: Template, others: list[Template]) -> bool:
     own = Dictionary([template], time)
     examples = template.steadied(own.shapes[0], thinned(np.arange(len(members.times)), _EXAMPLES))
     padded = np.pad(examples, ((0, 0), (2 * own.reach + 1, 2 * own.reach + 1), (0, 0)))
-    match = Match(Dictionary(others, time), padded.reshape(-1, own.n_channels))
+    match = Match(Dictionary(others, time), padded.reshape(-1, own.n_channels), FEW_ROUNDS)
     spikes = match.spikes[match.spikes["presence"] > 0.5]
     example = (spikes["time"] // padded.shape[1]).astype(int)
 

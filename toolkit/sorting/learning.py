@@ -9,7 +9,7 @@ from . import artefacts, curation
 from .conditioning import thinned
 from .detection import signed
 from .dictionary import Dictionary
-from .matching import Match
+from .matching import FEW_ROUNDS, Match
 from .snippets import interpolate
 from .survey import Piece, Sample
 from .templates import Frame, Members, Template, delayed, estimate
@@ -19,6 +19,7 @@ TURNS = 4
 
 _SETTLED = 0.03  # the change in every count of spikes, under which learning stops early
 _EXPLAINED = 5e-4  # seconds from a matched spike, within which an event is that spike
+_ISOLATION = 2e-3  # seconds
 _PEAK_REACH = 1e-3  # seconds from a template's centre, within which its peak is sought
 
 
@@ -33,7 +34,7 @@ def learn(sample: Sample, frame: Frame, seed: int, advance: Callable[[], object]
     """Start from clusters of the events that pass the threshold. `advance` is called for each piece of each turn."""
     rng = np.random.default_rng(seed)
     events = [_cut(piece, piece.white, own, frame) for piece, own in zip(sample.pieces, sample.events, strict=True)]
-    templates = curation.pruned(curation.merged(curation.clustered(_pooled(events), frame, rng)))
+    templates = curation.pruned(curation.merged(curation.clustered(_isolated(_pooled(events)), frame, rng)))
     for turn in range(TURNS):
         if not templates:
             break
@@ -49,10 +50,12 @@ def learn(sample: Sample, frame: Frame, seed: int, advance: Callable[[], object]
     return templates
 
 
-def matched(piece: Piece, templates: list[Template], neurons: np.ndarray | None = None) -> tuple[Match, Piece]:
+def matched(
+    piece: Piece, templates: list[Template], rounds: int, neurons: np.ndarray | None = None
+) -> tuple[Match, Piece]:
     """A piece's spikes, and the piece with what they cannot explain masked too."""
     rate = templates[0].frame.rate
-    match = Match(Dictionary(templates, piece.middle(rate), neurons), piece.white)
+    match = Match(Dictionary(templates, piece.middle(rate), neurons), piece.white, rounds)
     return match, with_artefacts(piece, match.residual, rate)
 
 
@@ -69,7 +72,7 @@ def reestimated(
     """The templates of the spikes that each one matches, and the events that none does."""
     frame, found, labels, strangers = templates[0].frame, [], [], []
     for piece, events in zip(sample.pieces, sample.events, strict=True):
-        match, checked = matched(piece, templates)
+        match, checked = matched(piece, templates, FEW_ROUNDS)
         samples, own = match.spikes["time"], checked.keeps(match.spikes["time"])
         weights = match.presence[np.arange(len(samples)), match.spikes["template"]]
         found.append(Members(match.waveforms(), piece.time + samples / frame.rate, weights).take(own))
@@ -113,6 +116,13 @@ def is_near(times: np.ndarray, others: np.ndarray, reach: float) -> np.ndarray:
     """Whether each of `times` is within `reach` of one of `others`."""
     others = np.sort(others)
     return np.searchsorted(others, times + reach) > np.searchsorted(others, times - reach)
+
+
+def _isolated(events: Members) -> Members:
+    """Without those that overlap, which would make many small clusters of their own, unless few others are left."""
+    gaps = np.diff(events.times, prepend=-np.inf, append=np.inf)
+    alone = np.minimum(gaps[:-1], gaps[1:]) > _ISOLATION
+    return events.take(alone) if alone.sum() > 0.3 * len(alone) else events
 
 
 def _cut(piece: Piece, trace: np.ndarray, samples: np.ndarray, frame: Frame) -> Members:

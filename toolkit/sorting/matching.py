@@ -8,16 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft, ndimage, special
+from scipy import fft, special
 
 from .amplitudes import BURST, MAX_AMPLITUDE, MIN_AMPLITUDE
 from .dictionary import Dictionary
 from .overlaps import best_pairs
 from .snippets import interpolate
 
+ROUNDS, FEW_ROUNDS = 6, 3
+"""The most rounds of proposals: enough for nearly every pile of spikes, and enough to learn from."""
+
 _FAINT = -2.0  # log odds. Doubtful spikes are kept, or a small unit's rate and template would be biased.
 _WHOLE = 0.75  # amplitude
-_ROUNDS = 7
 _COLOURS = 3  # spikes this many apart are refitted at once
 _BATCH = 64  # windows searched for pairs at once, which keeps the tables in the cache
 
@@ -41,12 +43,13 @@ _SPIKE = np.dtype(
 
 
 class _Scores(NamedTuple):
-    """Of each template (N, K) in place of some spikes. `ownership` is the chance that it is not the crowd's."""
+    """Of each template (N, K) in place of some spikes."""
 
     log_odds: np.ndarray
-    ownership: np.ndarray
     amplitudes: np.ndarray
     shifts: np.ndarray
+    bursting: np.ndarray
+    variance: np.ndarray
 
 
 class Match:
@@ -59,7 +62,7 @@ class Match:
         residual: (samples, channels), the trace without them.
     """
 
-    def __init__(self, dictionary: Dictionary, trace: np.ndarray) -> None:
+    def __init__(self, dictionary: Dictionary, trace: np.ndarray, rounds: int = ROUNDS) -> None:
         self.dictionary, self.frame = dictionary, dictionary.frame
         self.spikes = np.zeros(0, _SPIKE)
         self._filters = _Filters(dictionary, len(trace))
@@ -70,17 +73,17 @@ class Match:
         self._windows = sliding_window_view(self._flat, dictionary.width * trace.shape[1])
         self._start = self.frame.lead + dictionary.reach  # from a window's start to the time of shift 0
         self._last = len(trace) - dictionary.width + self._start
-        for turn in range(_ROUNDS):
+        for turn in range(rounds):
             proposed = self._propose()
             self._settle()
-            if turn:
-                self._search_pairs()
-                self._settle()
-                if not proposed:
-                    break
+            if turn and not (self._search_pairs() or proposed):
+                break
+        self._settle()
         scores = self._score(np.arange(len(self.spikes)), self._drawn(self.spikes, self._centers(self.spikes["time"])))
         self.presence = special.softmax(np.pad(scores.log_odds, ((0, 0), (0, 1))), axis=1)[:, :-1]
-        self.probabilities = self.presence * scores.ownership
+        self.probabilities = self.presence * dictionary.law.ownership(
+            scores.amplitudes, scores.bursting, scores.variance
+        )
 
     def waveforms(self, part: slice = slice(None)) -> np.ndarray:
         """(N, samples, channels): a `part` of each spike's waveform, aligned, and with the others subtracted."""
@@ -178,9 +181,8 @@ class Match:
         log_odds, amplitudes = self.dictionary.log_odds(products, variance, bursting)
         # So soon after a spike, a whole one may be a twin neuron's. A part of one is only the first one's odd shape.
         possible = (recovery == 1) | ((recovery > 0) & (amplitudes >= _WHOLE))
-        usual, stray, crowd = self.dictionary.law.intensities(amplitudes, bursting, variance)
         log_odds = np.where(possible, log_odds + np.log(recovery + 1e-300), -np.inf)
-        return _Scores(log_odds, 1 - crowd / (usual + stray + crowd + 1e-300), amplitudes, shifts)
+        return _Scores(log_odds, amplitudes, shifts, bursting, variance)
 
     def _refit(self, rows: np.ndarray) -> None:
         """Give some spikes their best template, time and amplitude. One that is not worth keeping gets presence 0."""
@@ -194,17 +196,19 @@ class Match:
         spikes["time"], spikes["template"] = centers + scores.shifts[best], best[1]
         spikes["amplitude"], spikes["unsettled"] = scores.amplitudes[best], False
         spikes["presence"] = np.where(total > _FAINT, special.expit(total), 0)
-        spikes["own"] = spikes["presence"] * scores.ownership[best] > 0.5
+        law = self.dictionary.law.take(best[1])
+        ownership = law.ownership(scores.amplitudes[best], scores.bursting[best], scores.variance[:, 0])
+        spikes["own"] = spikes["presence"] * ownership > 0.5
         changed = self._subtract(centers, self._drawn(spikes, centers) - drawn)
         self.spikes[rows] = spikes
         self._unsettle(rows[changed])
 
-    def _search_pairs(self) -> None:
+    def _search_pairs(self) -> bool:
         """Replace each doubtful spike, and its nearest neighbour, with the best two or one if that is likelier."""
         spikes, dictionary = self.spikes, self.dictionary
         firm = np.flatnonzero(spikes["presence"] > 0.5)
         if dictionary.size < 2 or len(firm) == 0:
-            return
+            return False
         gaps = np.diff(spikes["time"][firm], prepend=-np.inf, append=np.inf) / self.frame.rate
         gap, side = np.minimum(gaps[:-1], gaps[1:]), np.where(gaps[:-1] < gaps[1:], -1, 1)
         partner = firm[np.arange(len(firm)) + side * (gap < _PAIRED)]
@@ -219,6 +223,7 @@ class Match:
         first, second = first[apart], second[apart]
         added = [self._replace(first[i : i + _BATCH], second[i : i + _BATCH]) for i in range(0, len(first), _BATCH)]
         self._tidy(*added)
+        return any(map(len, added))
 
     def _replace(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """The spikes that take the place of some pairs. A spike with no partner is paired with itself."""
@@ -263,7 +268,7 @@ class _Filters:
         self.padded_length = len(self.stale) * self.hop + self.length - 1
         norms = np.sqrt(dictionary.energy).astype(np.float32)
         spectra = fft.rfft(dictionary.shapes / norms[:, None, None], self.tile, axis=1)
-        self.spectra = np.ascontiguousarray(spectra.conj().transpose(1, 0, 2))
+        self.spectra = np.ascontiguousarray(spectra.conj().transpose(1, 2, 0))
         amplitudes = np.linspace(MIN_AMPLITUDE, MAX_AMPLITUDE, 200)[:, None]
         odds = [dictionary.log_odds(amplitudes * dictionary.energy, 1.0, bursting)[0] for bursting in (False, True)]
         enough = np.maximum(*odds) > _FAINT
@@ -271,7 +276,7 @@ class _Filters:
         self.bars = np.where(enough.any(axis=0), 0.95 * amplitudes[enough.argmax(axis=0), 0] * norms, np.inf)
         self.bars = self.bars.astype(np.float32)[:, None]
         self.height = np.zeros((len(self.stale), self.hop), np.float32)
-        self.outputs = np.zeros((len(self.stale), self.hop, dictionary.size), np.float32)
+        self.outputs = np.zeros((len(self.stale), dictionary.size, self.hop), np.float32)
         self.tried = np.zeros(self.height.size, np.float32)
 
     def touch(self, times: np.ndarray) -> None:
@@ -283,17 +288,20 @@ class _Filters:
         """The samples and templates of the highest peaks that could be spikes, but for those already refused."""
         if self.stale.any():
             tiles = sliding_window_view(residual, self.tile, axis=0)[:: self.hop][self.stale]
-            spectra = np.ascontiguousarray(fft.rfft(tiles).transpose(2, 1, 0))
-            outputs = fft.irfft(self.spectra @ spectra, self.tile, axis=0)[: self.hop]
-            outputs *= outputs > self.bars
-            self.height[self.stale], self.outputs[self.stale] = outputs.max(axis=1).T, outputs.transpose(2, 0, 1)
+            spectra = np.ascontiguousarray(fft.rfft(tiles).transpose(2, 0, 1)) @ self.spectra
+            outputs = fft.irfft(spectra.transpose(1, 2, 0), self.tile)[..., : self.hop]
+            self.outputs[self.stale] = outputs = outputs * (outputs > self.bars)
+            self.height[self.stale] = outputs.max(axis=1)
             self.stale[:] = False
         height = self.height.ravel()
         places = 1 + np.flatnonzero((height[1:-1] > height[:-2]) & (height[1:-1] >= height[2:]))
         places = places[np.abs(height[places] - self.tried[places]) > 0.1 * height[places]]
-        rivals = np.zeros_like(height)
-        rivals[places] = height[places]
-        places = places[height[places] >= ndimage.maximum_filter1d(rivals, 2 * self.frame.samples(_SHADOW) + 1)[places]]
-        places = places[np.diff(places, prepend=-self.length) > self.frame.samples(_SHADOW)]  # ties
+        tops, shadowed = height[places], np.zeros(len(places), bool)
+        for gap in range(1, len(places)):
+            if not (close := places[gap:] - places[:-gap] <= self.frame.samples(_SHADOW)).any():
+                break
+            shadowed[:-gap] |= close & (tops[:-gap] < tops[gap:])
+            shadowed[gap:] |= close & (tops[:-gap] >= tops[gap:])
+        places = places[~shadowed]
         self.tried[places] = height[places]
-        return places + self.frame.lead, self.outputs.reshape(len(height), -1)[places].argmax(axis=1)
+        return places + self.frame.lead, self.outputs[places // self.hop, :, places % self.hop].argmax(axis=1)

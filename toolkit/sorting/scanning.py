@@ -11,7 +11,7 @@ from .artefacts import Stretch
 from .blocks import Block
 from .detection import signed
 from .learning import is_near, matched, with_artefacts
-from .matching import Match
+from .matching import ROUNDS, Match
 from .snippets import interpolate
 from .survey import Piece, Survey
 from .templates import AFTER, BEFORE, Frame
@@ -77,7 +77,7 @@ class Scanner(NamedTuple):
         frame, step, offsets = self.frame, self.survey.blocks.step, self.offsets
         piece = self.survey.piece(block, step)
         if self.units.templates:
-            match, piece = matched(piece, self.units.templates, self.units.neurons)
+            match, piece = matched(piece, self.units.templates, ROUNDS, self.units.neurons)
             samples, scales, residual = match.spikes["time"], match.spikes["amplitude"], match.residual
             probabilities, cores = self._probabilities(match), self._steadied(match)
         else:

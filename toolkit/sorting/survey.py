@@ -89,9 +89,10 @@ def survey(blocks: Blocks, sign: str, threshold: float) -> tuple[Survey, Sample]
         return None
     thin.sort(key=lambda block: block.first)
     stride = -(-sum(len(block.moving) for block in thin) // 500_000)
+    own = [slice((b.start - b.first) // blocks.step, (b.stop - b.first) // blocks.step, stride) for b in thin]
     some = standardised(
-        np.concatenate([block.filtered[::stride] for block in thin]),
-        np.concatenate([block.moving[::stride] for block in thin]),
+        np.concatenate([block.filtered[rows] for block, rows in zip(thin, own, strict=True)]),
+        np.concatenate([block.moving[rows] for block, rows in zip(thin, own, strict=True)]),
         names,
     )
     # An artefact on every channel would make them all look like copies.
@@ -101,7 +102,7 @@ def survey(blocks: Blocks, sign: str, threshold: float) -> tuple[Survey, Sample]
     found = Survey(blocks, some.noise, channels)
     pieces = [found.piece(thin.pop(0), 1) for _ in range(len(thin))]
     scaled = np.concatenate([piece.scaled for piece in pieces])
-    live = ~np.concatenate([np.any(list(piece.masks.values()), axis=0) for piece in pieces])
+    live = np.concatenate([piece.keeps(np.arange(len(piece.scaled))) for piece in pieces])
     if live.sum() < 0.04 * found.rate:
         raise ValueError("Nearly all of the recording is saturated, flat or an artefact, so there is nothing to sort.")
     taps = whitening_filter(scaled, live, found.rate, blocks.band)

@@ -5,7 +5,7 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, ndimage, signal
+from scipy import ndimage, signal
 
 from .amplitudes import AmplitudeLaw, fit_law
 from .conditioning import robust_sd
@@ -15,7 +15,7 @@ from .modes import principal_axes
 BEFORE, AFTER = 0.8e-3, 1.6e-3
 """Seconds around the peak that tell one neuron from another."""
 
-_LEAD, _TAIL = 2.5e-3, 4e-3  # seconds of a template, since a large spike rings for long after filtering
+_LEAD, _TAIL = 3.4e-3, 4.4e-3  # seconds of a template, since a large spike rings for long after filtering
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -98,6 +98,12 @@ class Template:
         """(knots), the number of its spikes at each."""
         return np.bincount(nearest(self.frame.knots, self.members.times), minlength=len(self.path))
 
+    @functools.cached_property
+    def season(self) -> np.ndarray:
+        """(knots), the share of its spikes at each, smoothed so that it fades but is nowhere 0."""
+        knots = np.arange(len(self.path))
+        return np.exp(-np.abs(knots[:, None] - knots)) @ self.activity / self.activity.sum()
+
     @property
     def count(self) -> float:
         """The expected number of its own spikes."""
@@ -112,6 +118,11 @@ class Template:
     def size(self) -> float:
         """The length of `shape`, which is its matched filter's ratio of signal to noise."""
         return float(np.linalg.norm(self.shape))
+
+    @property
+    def width(self) -> float:
+        """A bound on the sd of its spikes along any axis."""
+        return float(np.sqrt(1 + self.variability + (self.law.spread * self.size) ** 2))
 
     def at(self, time: float) -> np.ndarray:
         """(samples, channels) at a time in seconds."""
@@ -140,6 +151,8 @@ def estimate(members: Members, frame: Frame) -> Template:
         amplitudes = np.einsum("nd,nd->n", flat, path[knot]) / energy
         size = float(np.sqrt(np.median(energy)))
         law, scale, own = fit_law(amplitudes.astype(float), members.times, members.weights, size, frame.exposure)
+        if own.sum() > 0.95 * members.weights.sum() and weights.sum() > 0.95 * own.sum():
+            break  # nothing was set aside, so another turn would change little
     path = path.reshape(-1, *waveforms.shape[1:])
     typical = own >= min(np.median(own), 0.5)
     residuals = cores[typical] - amplitudes[typical, None] * path[knot[typical], core].reshape(typical.sum(), -1)
@@ -154,13 +167,20 @@ def delayed(waveforms: np.ndarray, lag: float) -> np.ndarray:
 
 def best_lag(first: np.ndarray, second: np.ndarray, reach: int) -> tuple[float, float]:
     """The delay of `second` (samples, channels), within `reach`, that makes it most like `first`; and their cosine."""
-    length, fine = 2 * len(first), 16
-    product = np.sum(fft.rfft(first, length, axis=0) * fft.rfft(second, length, axis=0).conj(), axis=1)
-    lags = np.arange(-reach * fine, reach * fine + 1)
-    products = fine * fft.irfft(product, fine * length)[lags]
-    return lags[products.argmax()] / fine, float(
-        products.max() / (np.linalg.norm(first) * np.linalg.norm(second) + 1e-9)
-    )
+    lags, kernel = _fine_lags(reach)
+    padded = np.zeros((len(second) + 2 * (reach + 8), second.shape[1]), second.dtype)
+    padded[reach + 8 : reach + 8 + len(second)] = second
+    products = kernel @ np.correlate(padded.ravel(), first.ravel())[:: second.shape[1]][::-1]
+    norms = np.sqrt(np.vdot(first, first) * np.vdot(second, second))
+    return lags[products.argmax()], float(products.max() / (norms + 1e-9))
+
+
+@functools.cache
+def _fine_lags(reach: int) -> tuple[np.ndarray, np.ndarray]:
+    """Sixteenths of a sample, and the matrix that interpolates to them from whole lags that reach 8 further."""
+    lags = np.arange(-16 * reach, 16 * reach + 1) / 16
+    distance = lags[:, None] - np.arange(-reach - 8, reach + 9)
+    return lags, np.sinc(distance) * np.sinc(distance / 8) * (np.abs(distance) < 8)
 
 
 def _energy(rows: np.ndarray) -> np.ndarray:
@@ -171,7 +191,7 @@ def _support(path: np.ndarray, count: float, frame: Frame) -> np.ndarray:
     """A gain (samples, channels) that fades the ends, and the places where a mean of `count` spikes is only noise."""
     power = ndimage.uniform_filter1d(np.mean(path**2, axis=0), 2 * frame.samples(4e-4) + 1, axis=0)
     gain = np.clip(1 - 1.2 / (count * power + 1e-9), 1e-3, 1)
-    return (gain * signal.windows.tukey(len(power), 0.2)[:, None]).astype(np.float32)
+    return (gain * signal.windows.tukey(len(power), 0.1)[:, None]).astype(np.float32)
 
 
 def _variability(residuals: np.ndarray) -> float:

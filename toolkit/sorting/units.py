@@ -41,10 +41,7 @@ def identify(templates: list[Template], n_units: int | None) -> Units:
     for i, j in itertools.combinations(range(len(templates)), 2):
         cosines[i, j] = cosines[j, i] = curation.likeness(templates[i], templates[j])[1]
     clear = np.array([_clearance(t) > _CLEAR and _confidence(t) > _CONFIDENT for t in templates], bool)
-    for large, small in itertools.combinations(range(len(templates)), 2):
-        if min(len(trains[large]), len(trains[small])) > 1:
-            lag = correlograms.fixed_lag(trains[small], trains[large], _ECHO_REACH)
-            clear[small] &= lag is None or (abs(lag) > _BURST and cosines[large, small] > _SAME_PLACE)
+    clear &= np.array([not _is_echo(trains, cosines, k) for k in range(len(templates))], bool)
     owner = np.where(clear, np.arange(len(templates)), -1)
     for i, j in _most_alike(cosines, owner, _SAME_PLACE):
         first, second = (
@@ -76,6 +73,16 @@ def feature_axes(units: Units, most: int, exactly: int | None) -> np.ndarray:
 
 def _clearance(template: Template) -> float:
     return template.size * (1 - 2 * template.law.spread)
+
+
+def _is_echo(trains: list[np.ndarray], cosines: np.ndarray, index: int) -> bool:
+    """Whether a template mostly fires at fixed lags from larger ones, as what is left of their spikes does."""
+    locked = 0.0
+    for larger in range(index):
+        lag, share = correlograms.commonest_lag(trains[index], trains[larger], _ECHO_REACH)
+        in_burst = abs(lag) > _BURST and cosines[index, larger] > _SAME_PLACE
+        locked += share if share > 0.15 and not in_burst else 0
+    return locked > 0.5
 
 
 def _confidence(template: Template) -> float:
@@ -114,10 +121,6 @@ def _one_more(units: Units, n_units: int) -> Units:
     divisible = [k for k, template in enumerate(templates) if len(template.members.times) >= 4]
     if not divisible:
         raise ValueError(f"n_units is {n_units}, but only {sum(len(t.members.times) for t in templates)} spikes match.")
-    widest = max(divisible, key=lambda k: len(templates[k].members.times) * _width(templates[k]))
+    widest = max(divisible, key=lambda k: len(templates[k].members.times) * templates[k].width ** 2)
     templates[widest], other = curation.halved(templates[widest])
     return Units([*templates, other], np.r_[owner, units.count])
-
-
-def _width(template: Template) -> float:
-    return 1 + template.variability + (template.law.spread * template.size) ** 2
