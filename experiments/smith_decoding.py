@@ -38,7 +38,7 @@ def reconstructions(n_neurons: int, draws: int) -> None:
         bottom.set(xlabel="step", ylabel="spikes")
         rows.append({"jitter": jitter, "mse": np.mean((mean - drawn["stimulus"]) ** 2), "mean_sd": sd.mean()})
     for axes in grid[:, 1]:
-        axes.legend(frameon=False, ncols=3)
+        axes.legend(frameon=False, ncols=3, loc="upper right")
     show(f"One stimulus from the prior, and {n_neurons} neurons", rows)
     save_figure(figure, "smith_decoding_jitter")
 

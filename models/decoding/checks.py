@@ -107,7 +107,8 @@ def _check_possible(spikes: np.ndarray, n_neurons: int, dt: float, jitter: float
         return
     most = most_spikes(n_steps, n_neurons)
     if len(crowded := np.argwhere(counts.cumsum(axis=0) > most)):
-        raise refusal(*crowded[0], f"{n_steps} steps have room for {most}, and it is one more", "spurious")
+        step, column = crowded[0]
+        raise refusal(step, column, f"{n_steps} steps have room for {most}, and it is one more", "spurious")
     step, used = listed(counts, most)
     shifts = np.where(used, np.abs(spaced_out(step, used, n_steps, n_neurons) - step), 0)
     if shifts.max() - 0.5 > _FARTHEST * jitter:

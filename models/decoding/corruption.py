@@ -55,6 +55,7 @@ class Events(NamedTuple):
 def listed(counts: Any, n_rows: int) -> tuple[Any, Any]:
     """The `step` and `used` of counts (T, E)."""
     rows, totals = np.arange(n_rows), counts.cumsum(axis=0)
+    step: Any
     if isinstance(counts, np.ndarray):
         step = np.stack([np.searchsorted(column, rows, side="right") for column in totals.T], axis=1)
     else:

@@ -65,7 +65,7 @@ class Origins(dist.Distribution):
         return len(self.jitter.outside)
 
     @constraints.dependent_property(is_discrete=True, event_dim=0)
-    def support(self) -> constraints.Constraint:  # type: ignore[override]
+    def support(self) -> constraints.Constraint:
         return constraints.integer_interval(0, self.n_steps - 1)
 
     def enumerate_support(self, expand: bool = True) -> Array:
@@ -75,8 +75,8 @@ class Origins(dist.Distribution):
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         shift_key, spare_key = jax.random.split(key)
         shape, scale = (*sample_shape, *self.batch_shape), self.jitter.scale
-        bounds = ((edge - 0.5 - self.step) / scale for edge in (0, self.n_steps))
-        moved = jnp.round(self.step + scale * jax.random.truncated_normal(shift_key, *bounds, shape)).astype(int)
+        low, high = ((edge - 0.5 - self.step) / scale for edge in (0, self.n_steps))
+        moved = jnp.round(self.step + scale * jax.random.truncated_normal(shift_key, low, high, shape)).astype(int)
         return jnp.where(
             self.used, moved.clip(0, self.n_steps - 1), jax.random.randint(spare_key, shape, 0, self.n_steps)
         )
@@ -97,7 +97,7 @@ class Recorded(dist.Distribution):
         super().__init__((), shape, validate_args=False)
 
     @constraints.dependent_property(is_discrete=False)
-    def support(self) -> constraints.Constraint:  # type: ignore[override]
+    def support(self) -> constraints.Constraint:
         return constraints.independent(constraints.real, self.event_dim)
 
     def log_prob(self, value: Any) -> Array:

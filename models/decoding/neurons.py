@@ -88,7 +88,7 @@ def most_spikes(n_steps: int, n_neurons: int) -> int:
 def filtered(neurons: Neurons, stimulus: Array, table: Array) -> tuple[Array, Array]:
     """The probabilities (T, 3^K, E) of the states before each step, and the log likelihood (E)."""
 
-    def step(before: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+    def step(before: Array, inputs: tuple[Array, Array]) -> tuple[Array, Any]:
         after, total = _normalised(jnp.stack(neurons.weigh(neurons.advance(jnp.unstack(before), inputs[0]), inputs[1])))
         return after, (before, total)
 
@@ -118,7 +118,7 @@ def _draw_path(
     """With loose spikes, each state is doubled: its tile's spike has been placed, or is still due."""
     size, digits = 3 ** len(neurons.on), _digits(len(neurons.on))
 
-    def forward(before: Array, inputs: Any) -> tuple[Array, tuple[Array, Array | None]]:
+    def forward(before: Array, inputs: Any) -> tuple[Array, Any]:
         x, row, tile = inputs
         if tile is None:
             after = _normalised(jnp.stack(neurons.weigh(neurons.advance(list(before), x), row)))[0]
@@ -131,7 +131,7 @@ def _draw_path(
         after, total = _normalised(jnp.concatenate([kept + placing, jnp.stack(neurons.weigh(still_due, row))]))
         return after, (after, placing / total)
 
-    def backward(later: tuple[Array, Array], inputs: Any) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    def backward(later: tuple[Array, Array], inputs: Any) -> tuple[Any, Any]:
         (following, is_due), (choice, x, is_last, message, placing, opens) = later, inputs
         moves, weights = neurons.moves(x), list(message if placing is None else jnp.where(is_due, *_halves(message)))
         for k, own in enumerate(digits):

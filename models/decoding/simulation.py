@@ -44,8 +44,8 @@ def record(
     order = jnp.lexsort((jax.random.uniform(next(keys), recorded.shape), recorded), axis=0)[:length]
     step, is_real = jnp.take_along_axis(recorded, order, axis=0), order < n_steps * n_neurons
     if jitter is not None:
-        bounds = ((edge - 0.5 - step.clip(max=n_steps - 1)) / jitter.scale for edge in (0, n_steps))
-        nominal = jnp.round(step + jitter.scale * jax.random.truncated_normal(next(keys), *bounds)).astype(int)
+        low, high = ((edge - 0.5 - step.clip(max=n_steps - 1)) / jitter.scale for edge in (0, n_steps))
+        nominal = jnp.round(step + jitter.scale * jax.random.truncated_normal(next(keys), low, high)).astype(int)
         origin = jnp.where(is_real, order // n_neurons, nominal.clip(0, n_steps - 1))
         numpyro.deterministic("origin", jnp.where(step < n_steps, origin, 0)[:n_rows])
     if waveforms is not None:
