@@ -107,9 +107,9 @@ def test_clusters_are_cut_at_valleys_alone():
     points[:2000, 0] += 6 * rng.gamma(1.5, size=2000)  # long and skewed
     points[2000:3350, 1] += 7
     points[3350:, 2] += 12  # rare
-    parts = sorted(modes.clusters(points, None, rng), key=len)
+    parts = sorted(modes.partition(points, rng), key=len)
     np.testing.assert_allclose([len(part) for part in parts], [50, 1350, 2000], atol=10)
-    assert [len(modes.clusters(points, count, rng)) for count in (1, 2, 5)] == [1, 2, 5]
+    assert [len(modes.resized(points, parts, count)) for count in (1, 2, 5)] == [1, 2, 5]
 
 
 def test_duplicates_merge_and_different_neurons_do_not():

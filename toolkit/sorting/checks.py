@@ -6,6 +6,7 @@ import numpy as np
 
 from ..inference.runtime import require_memory
 from ..models.fields import check_number
+from ..spike_times import one_train
 from ..traces import Trace
 
 MAX_CHANNELS = 64
@@ -75,7 +76,7 @@ def check_waveforms(waveforms: Any, times: Any) -> tuple[np.ndarray, np.ndarray 
     require_memory(40 * array.size, f"Sorting {n_events:,} snippets", "Sort them in parts.")
     require_finite("waveforms", array, ("event", "sample", "channel"))
     if times is not None:
-        times = _numbers("times", times).astype(np.float64)
+        times = _numbers("times", one_train(times)).astype(np.float64)
         if times.shape != (n_events,):
             raise ValueError(f"times has shape {times.shape}, but there are {n_events} waveforms.")
         require_finite("times", times, ("event",))

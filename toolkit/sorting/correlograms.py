@@ -6,6 +6,7 @@ from scipy import stats
 # Seconds.
 _BLIND = 5e-4  # within which two like spikes are hard to resolve, so that their absence shows nothing
 _SILENT = 2.5e-3  # within which a neuron hardly ever fires again
+_UNHINDERED = (2e-3, 3.5e-3)
 _SHOULDER = 20e-3
 
 
@@ -20,6 +21,14 @@ def share_a_refractory_period(first: np.ndarray, second: np.ndarray) -> bool:
     close = count_pairs(first, second, _BLIND, _SILENT)
     expected = count_pairs(first, second, _SILENT, _SHOULDER) * (_SILENT - _BLIND) / (_SHOULDER - _SILENT)
     return bool(close < 0.25 * expected and stats.poisson.cdf(close, expected) < 1e-3)
+
+
+def is_refractory(train: np.ndarray) -> bool:
+    """Whether the autocorrelogram is clearly low at intervals that matching itself does nothing to prevent."""
+    low, high = _UNHINDERED
+    close = count_pairs(train, train, low, high) // 2
+    expected = count_pairs(train, train, high, _SHOULDER) / 2 * (high - low) / (_SHOULDER - high)
+    return bool(close < 0.6 * expected and stats.poisson.cdf(close, expected) < 0.01)
 
 
 def violations_lie_between(first: np.ndarray, second: np.ndarray) -> bool:

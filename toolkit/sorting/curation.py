@@ -10,12 +10,11 @@ from .dictionary import Dictionary
 from .matching import FEW_ROUNDS, Match
 from .templates import Frame, Members, Template, best_lag, delayed, estimate
 
-MIN_SPIKES = 8
+MIN_SPIKES = 10
 
 _ALIKE = 0.7  # the cosine under which two templates are not tested for a merge
 _JOIN = 0.2  # of its size, the most that a drifting template jumps from one stage to the next
 _MAX_LAG = 1.5e-3  # seconds between two templates of one neuron
-_WIDE = 0.14  # of its size, the most that one neuron varies in shape, as an sd
 _FAR = 4.0  # widths, beyond which two templates need no test
 _EXAMPLES = 16
 _COST = 60.0  # nats that a template gains by fitting its own spikes' noise
@@ -113,7 +112,7 @@ def _as_one(first: Template, second: Template) -> Template | None:
 
 
 def _is_too_wide(template: Template) -> bool:
-    return template.count > 100 and template.variability > 0.5 + (_WIDE * template.size) ** 2
+    return modes.is_too_wide(template.count, template.size, template.variability)
 
 
 def _is_needed(template: Template, others: list[Template]) -> bool:

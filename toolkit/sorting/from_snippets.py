@@ -31,7 +31,7 @@ def sort_snippets(snippets: np.ndarray, times: np.ndarray | None, stages: Stages
     if n_events >= (2 if stages.mixture.n_units else clustering.MIN_EVENTS):
         covariance = features.noise_covariance(residuals) + 1e-9 * np.eye(length * len(channels.used))
         extracted = features.extract(snippets[:, :, channels.used], covariance, stages.n_features)
-        values, found = extracted.values, _clustered(extracted, stages)
+        values, found = extracted.values, _clustered(extracted, snippets[:, :, channels.used], stages)
     shapes, duration = Shapes(snippets, np.ones(n_events, bool)), None if times is None else float(np.ptp(times))
     return Sorting(
         **finished(found, stages, shapes, values, noise, times, duration),
@@ -42,10 +42,17 @@ def sort_snippets(snippets: np.ndarray, times: np.ndarray | None, stages: Stages
     )
 
 
-def _clustered(extracted: features.Features, stages: Stages) -> clustering.Clustering:
+def _clustered(extracted: features.Features, snippets: np.ndarray, stages: Stages) -> clustering.Clustering:
     """The valleys of the density mark out the units, and the mixture then gives the probabilities."""
     rows, labels = np.flatnonzero(~extracted.rejected), np.full(len(extracted.values), -1)
-    parts = modes.clusters(extracted.values[rows], stages.mixture.n_units, np.random.default_rng(stages.seed))
+    points = extracted.values[rows]
+    waiting, parts = modes.joined(points, modes.partition(points, np.random.default_rng(stages.seed))), []
+    while waiting:
+        part = waiting.pop()
+        side = _halves_if_wide(points[part], snippets[thinned(rows[part], 1000)].mean(axis=0), extracted.projection)
+        parts += [part] if side is None else []
+        waiting += [] if side is None else [part[side], part[~side]]
+    parts = modes.resized(points, parts, stages.mixture.n_units)
     for unit, part in enumerate(parts):
         labels[rows[part]] = unit
     if not parts:
@@ -57,6 +64,19 @@ def _clustered(extracted: features.Features, stages: Stages) -> clustering.Clust
     probabilities = mixture.probabilities()
     probabilities[extracted.rejected] = np.eye(len(parts) + 1)[-1]
     return clustering.Clustering(probabilities, mixture.posterior)
+
+
+def _halves_if_wide(points: np.ndarray, mean: np.ndarray, projection: np.ndarray) -> np.ndarray | None:
+    """Two neurons may have no valley between them, and yet differ by more than size and alignment explain."""
+    center = mean.ravel() @ projection
+    allowed = np.linalg.qr(np.stack([center, np.gradient(mean, axis=0).ravel() @ projection], axis=1))[0]
+    residuals = points - center - (points - center) @ allowed @ allowed.T
+    if not modes.is_too_wide(len(points), float(np.linalg.norm(center)), modes.shape_variance(residuals)):
+        return None
+    side = modes.halves(modes.reduced(residuals))
+    # A cloud of overlaps and artefacts is wide along every axis, and halving it would never end.
+    narrower = max(modes.shape_variance(residuals[half] - residuals[half].mean(axis=0)) for half in (side, ~side))
+    return side if narrower < 0.7 * modes.shape_variance(residuals) else None
 
 
 def _realigned(snippets: np.ndarray, used: list[int], sign: str) -> tuple[np.ndarray, np.ndarray]:

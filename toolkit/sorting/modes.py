@@ -9,12 +9,13 @@ import warnings
 import numpy as np
 from scipy.cluster import vq
 
-from .conditioning import thinned
+from .conditioning import robust_sd, thinned
 
 _MAX_AXES = 8
 _MAX_CELLS = 16
+_WIDE = 0.14  # of its size, the most that one neuron varies in shape, as an sd
 _CELL = 10  # the fewest events in a cell, on average
-_SIGNIFICANT = 3.3  # standard errors, by which a valley must lie under the lower peak
+_SIGNIFICANT = 3.4  # standard errors, by which a valley must lie under the lower peak
 _SHALLOW = 0.75  # of the lower peak. Among many events, even a ripple would be significant.
 _WIDTHS = np.array([0.125, 0.25, 0.5, 0.8])[:, None]  # of the windows that count events, over the clusters' distance
 _PLACES = np.linspace(-0.5, 1.5, 41)  # of those windows, where the clusters lie at 0 and 1
@@ -62,7 +63,7 @@ def valley(first: np.ndarray, second: np.ndarray) -> float | None:
     values = np.sort(np.concatenate([first, second]) - low) / (high - low)
     counts = np.searchsorted(values, _PLACES + _WIDTHS / 2) - np.searchsorted(values, _PLACES - _WIDTHS / 2)
     peaks = np.minimum(np.maximum.accumulate(counts, axis=1), np.maximum.accumulate(counts[:, ::-1], axis=1)[:, ::-1])
-    depth = np.sqrt(2 * peaks) - np.sqrt(2 * counts)  # a Poisson count's root has variance 1/4
+    depth = np.sqrt(2 * peaks + 0.75) - np.sqrt(2 * counts + 0.75)  # each has variance 1/2 (Anscombe 1948)
     depth *= (counts < _SHALLOW * peaks) & (np.abs(_PLACES - 0.5) < 0.5)
     if depth.max() < _SIGNIFICANT:
         return None
@@ -74,7 +75,7 @@ def partition(waveforms: np.ndarray, rng: np.random.Generator) -> list[np.ndarra
     found, waiting = [], [np.arange(len(waveforms))]
     while waiting:
         rows = waiting.pop()
-        parts = _joined_cells(reduced(waveforms[rows]), rng) if len(rows) >= 2 * _CELL else [rows]
+        parts = _modes(reduced(waveforms[rows]), rng) if len(rows) >= 2 * _CELL else [rows]
         if len(parts) == 1:
             found.append(rows)
         else:
@@ -82,9 +83,9 @@ def partition(waveforms: np.ndarray, rng: np.random.Generator) -> list[np.ndarra
     return found
 
 
-def clusters(points: np.ndarray, count: int | None, rng: np.random.Generator) -> list[np.ndarray]:
-    """The rows of each cluster of points (N, D) that is large enough to be a unit, or of exactly `count`."""
-    parts = sorted(partition(points, rng), key=len, reverse=True)
+def resized(points: np.ndarray, parts: list[np.ndarray], count: int | None) -> list[np.ndarray]:
+    """Of some clusters of points (N, D): those large enough to be a unit, or else exactly `count`."""
+    parts = sorted(parts, key=len, reverse=True)
     if count is None:
         return [rows for rows in parts if len(rows) >= _CELL]
     while len(parts) > count:  # Ward's merge, which adds the least scatter
@@ -103,6 +104,23 @@ def clusters(points: np.ndarray, count: int | None, rng: np.random.Generator) ->
     return parts
 
 
+def shape_variance(residuals: np.ndarray) -> float:
+    """The robust variance beyond the noise of whitened residuals (N, D), along their widest axis.
+
+    Axes come from half of the rows and variances from the rest, since noise is always wide along some axis.
+    """
+    if len(residuals) < 6:
+        return 0.0
+    size = np.linalg.norm(residuals[::2], axis=1, keepdims=True) + 1e-9
+    axes = principal_axes(residuals[::2] / size, 3)[1]
+    return max(float(robust_sd(residuals[1::2] @ axes).max() ** 2) - 1 - 4 / np.sqrt(len(residuals)), 0.0)
+
+
+def is_too_wide(count: float, size: float, variance: float) -> bool:
+    """Whether so many spikes of this size vary more in shape than one neuron's would."""
+    return count > 100 and variance > 0.5 + (_WIDE * size) ** 2
+
+
 def halves(points: np.ndarray) -> np.ndarray:
     """Which of the points (N, D) fall in the second of two k-means clusters, started along the first axis."""
     side = np.argsort(np.argsort(points[:, 0])) >= len(points) // 2
@@ -115,15 +133,19 @@ def halves(points: np.ndarray) -> np.ndarray:
     return side
 
 
-def _joined_cells(points: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
-    """Test the nearest two cells, and join them or move their border to the valley, until all pairs are tested."""
+def _modes(points: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
     with warnings.catch_warnings(), np.errstate(invalid="ignore"):
         warnings.filterwarnings("ignore", "One of the clusters is empty")
         count = min(_MAX_CELLS, len(points) // _CELL + 1)
         centers = vq.kmeans2(thinned(points, 2000), count, iter=5, minit="++", rng=rng)[0]
     labels = vq.vq(points, centers)[0]
-    cells = [np.flatnonzero(labels == label) for label in range(count)]
-    alive = np.array([len(cell) > 0 for cell in cells])
+    return joined(points, [np.flatnonzero(labels == label) for label in np.unique(labels)])
+
+
+def joined(points: np.ndarray, cells: list[np.ndarray]) -> list[np.ndarray]:
+    """Test the nearest two cells, and join them or move their border to the valley, until all pairs are tested."""
+    cells, alive = list(cells), np.ones(len(cells), bool)
+    centers = np.array([points[cell].mean(axis=0) for cell in cells])
     untested = np.triu(np.outer(alive, alive), 1)
     while untested.any():
         distances = np.where(untested, np.linalg.norm(centers[:, None] - centers, axis=2), np.inf)

@@ -61,9 +61,11 @@ class Scanner(NamedTuple):
     def scan(self, advance: Callable[[], object]) -> tuple[Events, list[Stretch]]:
         """Every event, and the masked stretches. `advance` is called for each block."""
         parts, stretches, step = [], [], self.survey.blocks.step
+        seen = np.zeros(self.units.count + 1, int)
         for block in self.survey.blocks:
             if block.moving[:, self.survey.channels.used].any():
-                events, piece = self._events(block)
+                events, piece = self._events(block, seen)
+                seen += np.bincount(events.probabilities.argmax(axis=1), minlength=len(seen))
                 parts.append(events)
                 for reason, mask in piece.masks.items():
                     edges = np.clip(block.first + step * artefacts.runs(mask), block.start, block.stop).tolist()
@@ -73,7 +75,8 @@ class Scanner(NamedTuple):
             advance()
         return Events(*map(np.concatenate, zip(*parts, strict=True))), artefacts.joined(stretches)
 
-    def _events(self, block: Block) -> tuple[Events, Piece]:
+    def _events(self, block: Block, seen: np.ndarray) -> tuple[Events, Piece]:
+        """`seen` (K + 1) counts the events so far by unit."""
         frame, step, offsets = self.frame, self.survey.blocks.step, self.offsets
         piece = self.survey.piece(block, step)
         if self.units.templates:
@@ -97,7 +100,7 @@ class Scanner(NamedTuple):
         tall = signed(amplitudes[:, used] / noise[used], self.sign).max(axis=1) > self.threshold
         rows = np.flatnonzero(piece.keeps(samples) & (tall | (probabilities[:, -1] < 0.9)))
         rows = rows[np.argsort(samples[rows], kind="stable")]
-        kept = self._kept(probabilities[rows], block)
+        kept = self._kept(probabilities[rows].argmax(axis=1), block, seen)
         waveforms = interpolate(filtered, samples[rows[kept]] * step, offsets) / np.where(noise > 0, noise, np.inf)
         times = (block.first + samples[rows] * step) / self.survey.blocks.rate
         kept_fields = probabilities[rows], scales[rows], features[rows].astype(float), amplitudes[rows]
@@ -131,12 +134,10 @@ class Scanner(NamedTuple):
         nearby = np.abs(piece.scaled[np.clip(peaks[:, None] + np.arange(-ringing, ringing + 1), 0, len(height) - 1)])
         return peaks[highest & (height[peaks] > nearby.max(axis=(1, 2)) / 2)].astype(float)
 
-    def _kept(self, probabilities: np.ndarray, block: Block) -> np.ndarray:
-        """Which events' waveforms to keep: a random share of each unit's, such that all fit in a fixed memory."""
+    def _kept(self, labels: np.ndarray, block: Block, seen: np.ndarray) -> np.ndarray:
+        """Which events' waveforms to keep: each unit's first few, then a random share such that all fit in memory."""
         blocks, units = self.survey.blocks, self.units
-        rates = np.bincount(units.owner + 1, [t.count / self.frame.exposure for t in units.templates], units.count + 1)[
-            1:
-        ]
-        room = _KEPT_VALUES / (len(self.offsets) * len(self.survey.noise) * max(units.count, 1))
-        shares = np.r_[min(room, 2000) / (1 + rates * len(blocks.trace) / blocks.rate), 0]
-        return np.random.default_rng(block.start).random(len(probabilities)) < shares[probabilities.argmax(axis=1)]
+        rates = np.bincount(units.owner + 1, [t.count / self.frame.exposure for t in units.templates], units.count + 1)
+        room = min(_KEPT_VALUES / (len(self.offsets) * len(self.survey.noise) * max(units.count, 1)), 2000)
+        shares = np.where(seen[:-1] < 20, 1, room / (1 + rates[1:] * len(blocks.trace) / blocks.rate))
+        return np.random.default_rng(block.start).random(len(labels)) < np.r_[shares, 0][labels]

@@ -8,9 +8,8 @@ import numpy as np
 from scipy import ndimage, signal
 
 from .amplitudes import AmplitudeLaw, fit_law
-from .conditioning import robust_sd
 from .drift import nearest, wander
-from .modes import principal_axes
+from .modes import shape_variance
 
 BEFORE, AFTER = 0.8e-3, 1.6e-3
 """Seconds around the peak that tell one neuron from another."""
@@ -156,7 +155,7 @@ def estimate(members: Members, frame: Frame) -> Template:
     path = path.reshape(-1, *waveforms.shape[1:])
     typical = own >= min(np.median(own), 0.5)
     residuals = cores[typical] - amplitudes[typical, None] * path[knot[typical], core].reshape(typical.sum(), -1)
-    return Template(members, frame, path * scale, law, own, _variability(residuals), np.median(_energy(residuals)))
+    return Template(members, frame, path * scale, law, own, shape_variance(residuals), np.median(_energy(residuals)))
 
 
 def delayed(waveforms: np.ndarray, lag: float) -> np.ndarray:
@@ -192,13 +191,3 @@ def _support(path: np.ndarray, count: float, frame: Frame) -> np.ndarray:
     power = ndimage.uniform_filter1d(np.mean(path**2, axis=0), 2 * frame.samples(4e-4) + 1, axis=0)
     gain = np.clip(1 - 1.2 / (count * power + 1e-9), 1e-3, 1)
     return (gain * signal.windows.tukey(len(power), 0.1)[:, None]).astype(np.float32)
-
-
-def _variability(residuals: np.ndarray) -> float:
-    """Axes come from half of the spikes and variances from the rest, since noise is always wide along some axis."""
-    if len(residuals) < 6:
-        return 0.0
-    size = np.linalg.norm(residuals[::2], axis=1, keepdims=True) + 1e-9
-    axes = principal_axes(residuals[::2] / size, 3)[1]
-    variance = float(robust_sd(residuals[1::2] @ axes).max() ** 2)
-    return max(variance - 1 - 4 / np.sqrt(len(residuals)), 0.0)

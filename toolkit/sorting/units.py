@@ -9,7 +9,9 @@ from . import correlograms, curation
 from .modes import principal_axes
 from .templates import Template
 
-_CLEAR = 4.8  # matched-filter sd that a unit's smaller spikes must reach, or its cluster runs into the noise
+# Matched-filter sd that a unit's smaller spikes must reach, or its cluster runs into the noise. Between the two,
+# its intervals must show that it is one neuron.
+_FAINT, _CLEAR = 4.5, 6.0
 _CONFIDENT = 0.6  # the mean probability of its spikes
 _SAME_PLACE = 0.75  # the cosine between the templates of one neuron, such as the first and last of a burst
 _SAME_SHAPE = 0.9
@@ -40,7 +42,7 @@ def identify(templates: list[Template], n_units: int | None) -> Units:
     cosines = np.eye(len(templates))
     for i, j in itertools.combinations(range(len(templates)), 2):
         cosines[i, j] = cosines[j, i] = curation.likeness(templates[i], templates[j])[1]
-    clear = np.array([_clearance(t) > _CLEAR and _confidence(t) > _CONFIDENT for t in templates], bool)
+    clear = np.array([_stands_out(template) for template in templates], bool)
     clear &= np.array([not _is_echo(trains, cosines, k) for k in range(len(templates))], bool)
     owner = np.where(clear, np.arange(len(templates)), -1)
     for i, j in _most_alike(cosines, owner, _SAME_PLACE):
@@ -85,8 +87,10 @@ def _is_echo(trains: list[np.ndarray], cosines: np.ndarray, index: int) -> bool:
     return locked > 0.5
 
 
-def _confidence(template: Template) -> float:
-    return float(template.own @ template.own / (template.count + 1))
+def _stands_out(template: Template) -> bool:
+    clearance, confidence = _clearance(template), template.own @ template.own / (template.count + 1)
+    clear = clearance > _CLEAR or (clearance > _FAINT and correlograms.is_refractory(template.train))
+    return bool(clear and confidence > _CONFIDENT)
 
 
 def _renumbered(owner: np.ndarray) -> np.ndarray:
@@ -104,7 +108,7 @@ def _one_fewer(units: Units, cosines: np.ndarray) -> Units:
     owner = units.owner.copy()
     clearance = np.array([_clearance(template) for template in units.templates])
     by_unit = [clearance[owner == unit].max() for unit in range(units.count)]
-    if min(by_unit) > 1.5 * _CLEAR and (pairs := _most_alike(cosines, owner, _SAME_SHAPE)):
+    if min(by_unit) > 1.2 * _CLEAR and (pairs := _most_alike(cosines, owner, _SAME_SHAPE)):
         owner[owner == owner[pairs[0][1]]] = owner[pairs[0][0]]
     else:
         owner[owner == np.argmin(by_unit)] = -1
