@@ -11,7 +11,6 @@ from .runtime import Values
 from .steps import ProgramSteps, Relaxation, Steps, shake
 
 _COOLING = 1.3  # the ratio of successive β
-_HOTTEST = 1e-3  # for a program that cannot tell its first critical temperature
 
 
 def schedule(first: float) -> np.ndarray:
@@ -27,7 +26,7 @@ def relaxation(method: str, beta: float) -> Relaxation:
 
 def relax_steps(steps: Steps, params: Values, method: str, seed: int) -> Values:
     """Relax any model at its own size. A program's parameters are shaken at each temperature."""
-    for stage, beta in enumerate(schedule(_HOTTEST)):
+    for stage, beta in enumerate(schedule(steps.hottest)):
         if isinstance(steps, ProgramSteps) and steps.has_latents and stage:
             params = shake(jax.random.fold_in(jax.random.key(seed), stage), steps, params, 0.5)
         params = climb(steps, params, relaxation(method, beta), max_iter=40, tol=1e-7).params

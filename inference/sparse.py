@@ -226,7 +226,7 @@ def _advance(digits: Array, index: Array, weights: Array, first: Array, margin: 
 
 @one_kernel
 def _retreat(transposed: Array, index: Array, weights: Array, messages: Array) -> tuple[Array, Array, Array]:
-    def retreat(ahead: Array, anchor: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+    def retreat(ahead: Array, anchor: Any) -> tuple[Array, tuple[Array, Array]]:
         rows, weight, message = anchor
         ahead /= jnp.sum(message[-1] * weight * ahead)
         pulled = [ahead * weight]

@@ -46,6 +46,9 @@ class Steps(abc.ABC):
     whitened: ClassVar[bool] = False
     """Whether a `direct` climb should first pay for a Hessian, and search in the variables that it makes round."""
 
+    hottest: ClassVar[float] = 1e-3
+    """The inverse temperature at which relaxation starts."""
+
     @property
     def sites(self) -> tuple[str, ...]:
         """The parameters. The other latent sites are summed out."""

@@ -53,7 +53,7 @@ class _State(NamedTuple):
     learner: Learner
     times: np.ndarray  # of the events that await their labels
     features: np.ndarray
-    count: int = 0  # of those that have them
+    labelled: int = 0
     first: float = np.nan  # the first time of all, from which steps are counted
     last: float = np.nan  # that of the last labelled event
     now: float = -np.inf
@@ -118,7 +118,7 @@ class Stream:
     @property
     def n_events(self) -> int:
         """How many events have been labelled."""
-        return self._state.count
+        return self._state.labelled
 
     @property
     def n_pending(self) -> int:
@@ -154,7 +154,7 @@ class Stream:
         state = self._state
         pending = xr.Dataset({"times": ("event", state.times), "features": (("event", "feature"), state.features)})
         settings = {name: 1 * value for name, value in dataclasses.asdict(self._settings).items() if value is not None}
-        clock = {name: getattr(state, name) for name in ("count", "first", "last", "now")}
+        clock = {name: getattr(state, name) for name in ("labelled", "first", "last", "now")}
         pending.attrs = provenance(self.model) | settings | clock | {"use_prior": int(self._steps.use_prior)}
         leaves = _named(state.learner) | {"origin": self._steps.origin}
         arrays = {name: ([f"{name}_{axis}" for axis in range(a.ndim)], a) for name, a in to_numpy(leaves).items()}
@@ -170,13 +170,13 @@ class Stream:
         stream._settings = _Settings(next(memories), next(memories), float(attrs["lookahead"]), bool(attrs["learn"]))
         if (model := model_from_json(attrs["model"])) is None:
             raise ValueError(f"This stream's model, {attrs['model_name']}, has not been defined. Import it first.")
-        data = {"features": np.full((1, len(arrays["origin"])), np.nan)}
+        data: Values = {"features": np.full((1, len(arrays["origin"])), np.nan)}
         data |= {"times": np.zeros(1)} if "times" in model.dims else {}
         steps = dataclasses.replace(_online_steps(model, data, bool(attrs["use_prior"])), origin=arrays["origin"])
         layout = shapes_of(begin, steps, {name: arrays[f"params.{name}"] for name in steps.sites})
         learner = jax.tree.unflatten(jax.tree.structure(layout), [arrays[name] for name in _named(layout)])
         stream._start(steps, len(arrays["origin"]), learner)
-        clock = int(attrs["count"]), *(float(attrs[name]) for name in ("first", "last", "now"))
+        clock: Any = int(attrs["labelled"]), *(float(attrs[name]) for name in ("first", "last", "now"))
         stream._state = _State(learner, pending["times"].values, pending["features"].values, *clock)
         return stream
 
@@ -219,14 +219,14 @@ class Stream:
             elapsed = np.nan_to_num(state.times[start + count - 1] - (state.first if np.isnan(last) else last))
             fading = elapsed / settings.memory if settings.memory else count / (settings.memory_events or np.inf)
             window = self._window(state, start, count, last)
-            learner, probabilities = absorb(self._steps, learner, window, count, np.exp(-fading), settings.learn)
-            found.append(np.asarray(probabilities)[:count])
+            learner, shares = absorb(self._steps, learner, window, count, np.exp(-fading), settings.learn)
+            found.append(np.asarray(shares)[:count])
             last = state.times[start + count - 1]
         probabilities = np.concatenate(found) if found else np.zeros((0, self._steps.n_labels[1]))
         rest = state.times[total:].copy(), state.features[total:].copy()  # a view would keep the whole batch
-        self._state = _State(learner, *rest, state.count + total, state.first, last, state.now)
+        self._state = _State(learner, *rest, state.labelled + total, state.first, last, state.now)
         labels = hard_labels(probabilities, self._steps.n_labels[0])
-        return Labelled(state.count + np.arange(total), state.times[:total], labels, probabilities)
+        return Labelled(state.labelled + np.arange(total), state.times[:total], labels, probabilities)
 
     def _window(self, state: _State, start: int, count: int, last: float) -> Values:
         size = _BLOCK + _AHEAD * self._steps.looks_ahead

@@ -60,6 +60,7 @@ class CellSteps(OnlineSteps):
     which: Any = None  # (N + 1)
 
     looks_ahead: ClassVar = True
+    hottest: ClassVar = shapes.HOTTEST
 
     @classmethod
     def of(cls, program: Program, use_prior: bool) -> CellSteps:

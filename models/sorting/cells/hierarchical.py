@@ -194,6 +194,8 @@ class HierarchicalSteps(OnlineSteps):
 
     origin: Array
 
+    hottest: ClassVar = shapes.HOTTEST
+
     @property
     def model(self) -> HierarchicalSorter:
         """The model, with its priors."""

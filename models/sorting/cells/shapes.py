@@ -26,6 +26,9 @@ from ..defaults import IN_WORDS, covariance_prior, data_scales
 from ..em import df_term, kept_share
 from ..moments import Basis, Moments
 
+HOTTEST = 0.3
+"""Where relaxation starts. Any hotter, and units with free covariances melt into each other for good."""
+
 
 def optional() -> Any:
     """A field that has a default, and is given by name."""
@@ -104,7 +107,7 @@ class ShapeModel(Model):
 
     def clusters(self, values: Values) -> Clusters:
         """The components, at `filled` values."""
-        means = jnp.reshape(values.get("template", values["center"]), (self.size * self.depth, -1))
+        means = jnp.reshape(values["template" if self.depth > 1 else "center"], (self.size * self.depth, -1))
         return Clusters(means, jnp.repeat(values["cov"], self.depth, axis=0), values["df"], self.bounds, False)
 
     def resolve(self, data: Values) -> Self:
@@ -190,7 +193,7 @@ def update(
 ) -> Values:
     """Move each of `exact_sites` in turn: to its conditional mode, or with a `key` by a Gibbs step."""
     names, values = model.exact_sites, dict(values)
-    keys = dict(zip(names, [None] * len(names) if key is None else jax.random.split(key, len(names)), strict=True))
+    keys: Values = {name: None if key is None else jax.random.fold_in(key, index) for index, name in enumerate(names)}
     n_units, size = values["center"].shape
 
     def move(name: str, prior: Any, clusters: Clusters, moments: Moments) -> None:

@@ -150,7 +150,7 @@ def _grouped(model: ShapeModel, data: Values, clusters: np.ndarray, links: list[
 
 def _numbered(model: ShapeModel, data: Values, groups: np.ndarray, misfits: np.ndarray) -> np.ndarray:
     """Give each group the unit that suits it: by a center given unit by unit, by kind, or by its first feature."""
-    means, center = _means(data["features"], groups, model.size), model.center
+    means, center = _means(data["features"], groups, model.size), model.fields()["center"]
     costs = misfits + (np.argsort(np.argsort(means[:, 0]))[:, None] - np.arange(model.size)) ** 2 / model.size**4
     if len(shape_of(center)) == 2:
         with contextlib.suppress(NotImplementedError):  # a prior with no known mean

@@ -88,7 +88,7 @@ def shape_panels(model: ShapeModel, params: Values, component: np.ndarray, data:
     events, labels, used = features[rows], component[rows] // model.depth, np.unique(component[component >= 0])
     if events.shape[1] == 1:
         return [kinds.Histograms("Units", "feature 0", "events", events[:, 0], labels)]
-    means = np.reshape(values.get("template", values["center"]), (-1, events.shape[1]))[used]
+    means = np.reshape(values["template" if model.depth > 1 else "center"], (-1, events.shape[1]))[used]
     owners, shown = used // model.depth, list[kinds.Panel]()
     for pair in map(list, itertools.combinations(range(min(events.shape[1], 3)), 2)):
         planes, (across, up) = values["cov"][owners][:, pair][:, :, pair], (f"feature {index}" for index in pair)
