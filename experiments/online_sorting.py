@@ -8,7 +8,7 @@ import numpy as np
 import neuropyro
 from neuropyro.models import BurstSorter, MixtureSorter
 from neuropyro.models.sorting.views import hard_labels
-from neuropyro.plotting.panels import colour
+from neuropyro.plotting import colour
 
 from .bursting_cells import PEAKS, label_errors, simulate
 from .measure import save_figure, show

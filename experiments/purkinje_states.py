@@ -6,7 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import neuropyro
-from neuropyro.plotting.panels import colour
+from neuropyro.plotting import colour
 
 from .measure import save_figure, show
 

@@ -43,7 +43,7 @@ def with_true_templates(case: Case) -> Any:
     units = Units(templates, np.arange(len(templates)))
     events, _ = Scanner(found, frame, units, np.zeros((n_values, 0)), "negative", 4.5).scan(lambda: None)
     labels = events.probabilities.argmax(axis=1)
-    return as_sorting(events.times, np.where(labels < units.count, labels, -1), rate)
+    return as_sorting(events.times, np.where(labels < units.n_units, labels, -1), rate)
 
 
 def overlap_counts(truth: Any, found: Any) -> dict[str, int]:

@@ -1,6 +1,7 @@
 """Recordings with known spikes, the peer sorters, and SpikeInterface's comparison with the truth."""
 
 import contextlib
+import gc
 import io
 import tempfile
 import time
@@ -132,10 +133,13 @@ def run_peer(name: str, recording: Any) -> tuple[Any, float]:
     """A peer's sorting at its default settings, and the seconds that it took."""
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(), _silenced():
         warnings.simplefilter("ignore")
-        saved = recording.save(folder=Path(folder) / "recording")
+        gc.freeze()  # SpikeInterface collects garbage after each chunk, and should not pay for this process's objects
+        saved = recording.save(folder=Path(folder) / "recording", chunk_duration="60s")
         start = time.perf_counter()
         found = sorters.run_sorter(name, saved, Path(folder) / "sorted")
-        return si.NumpySorting.from_sorting(found), time.perf_counter() - start
+        seconds = time.perf_counter() - start
+        gc.unfreeze()
+        return si.NumpySorting.from_sorting(found), seconds
 
 
 def as_sorting(times: np.ndarray, labels: np.ndarray, rate: float) -> Any:

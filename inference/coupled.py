@@ -103,15 +103,15 @@ def _sweep(events: Superposition, choices: Array, counted: Array) -> Sweep:
         return _Ahead(marked, arrived, _pull(silence, arrived), rest)
 
     def retreat(carry: tuple[Array, Array], event: tuple[Array, ...]) -> tuple[tuple[Array, Array], Any]:
-        which, choice, *weights = event
-        found = ahead(*carry, silences[which] + _BARRED, *weights)
+        which, choice, mark, background = event
+        found = ahead(*carry, silences[which] + _BARRED, mark, background)
         value = jnp.sum(choice[..., None, None] * jnp.log(found.waiting), axis=1)
         rest = jnp.sum(choice * jnp.where(choice > 0, found.rest, 0.0) + entr(choice), axis=1)
         return (value, rest - rest[-1]), (carry, rest[-1])
 
     last = silences[events.which[-1]] + _BARRED
     end = jnp.broadcast_to(jnp.log(last.sum(axis=2)), (n_chains + 1, *last.shape[:2])), jnp.zeros(n_chains + 1)
-    inputs = events.which[:-1], choices, marks, events.background
+    inputs: tuple[Any, ...] = events.which[:-1], choices, marks, events.background
     (value, _), (futures, parts) = jax.lax.scan(retreat, end, inputs, reverse=True)
     opening = events.initial + value[-1]
     bound = jax.nn.logsumexp(opening, axis=1).sum() + parts.sum() + scales[events.which].sum()
@@ -137,7 +137,8 @@ def _sweep(events: Superposition, choices: Array, counted: Array) -> Sweep:
         return (states, log_label, waits.at[which].add(uses), fires), results
 
     states = jnp.broadcast_to(jax.nn.softmax(opening, axis=1), value.shape)
-    start = states, jnp.log(first_choices(1, n_chains)[0, 0]), jnp.zeros_like(silences), jnp.zeros_like(fire)
+    sums = jnp.zeros_like(silences), jnp.zeros_like(fire)
+    start: tuple[Array, ...] = states, jnp.log(first_choices(1, n_chains)[0, 0]), *sums
     inputs = futures, events.which[:-1], counted[:-1], marks, events.background
     (states, log_label, waits, fires), (choices, taken, background, filtered) = jax.lax.scan(advance, start, inputs)
     closing = jnp.tensordot(jnp.exp(log_label), states, 1) / last.sum(axis=2)

@@ -44,11 +44,22 @@ class Powers(NamedTuple):
     log_scales: Array  # (levels, base, B)
 
     @classmethod
-    def of(cls, log_matrices: Array, base: int, levels: int) -> Powers:
-        """For exponents below base^levels."""
-        table = log_digits(log_matrices, base, levels)
-        scales = peak(table.reshape(*table.shape[:3], -1), axis=3)
-        return cls(jnp.exp(table - scales[..., None, None]), scales)
+    def of(cls, log_matrices: Array, bits: int, lookups: int) -> Powers:
+        """For exponents below 2^bits, in the base that makes the table and that many `lookups` cheapest."""
+        width = min((w for w in range(1, 7) if bits % w == 0), key=lambda w: bits / w * (2**w + lookups))
+        scale = peak(log_matrices.reshape(len(log_matrices), -1), axis=1)
+        identity = jnp.broadcast_to(jnp.eye(log_matrices.shape[-1]), log_matrices.shape), jnp.zeros_like(scale)
+
+        def level(unit: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Any]:
+            def multiply(power: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Any]:
+                product = _product(power[0], unit[0])
+                top = jax.lax.stop_gradient(product.max(axis=(1, 2)))
+                return (product / top[:, None, None], power[1] + unit[1] + jnp.log(top)), power
+
+            return jax.lax.scan(multiply, identity, length=2**width)
+
+        first = jnp.exp(log_matrices - scale[:, None, None]), scale
+        return cls(*jax.lax.scan(level, first, length=bits // width)[1])
 
     def log_power(self, which: Any, exponent: Any) -> Array:
         """log M[which]^exponent (..., K, K), for indices that broadcast. A larger exponent is cut to the largest."""
@@ -57,7 +68,10 @@ class Powers(NamedTuple):
         product, scale = self.weights[0, exponent % base, which], self.log_scales[0, exponent % base, which]
         for level in range(1, levels):
             exponent //= base
-            factor = self.weights[level, exponent % base, which]
-            product = jnp.sum(product[..., :, :, None] * factor[..., None, :, :], axis=-2)
+            product = _product(product, self.weights[level, exponent % base, which])
             scale += self.log_scales[level, exponent % base, which]
         return log(product) + scale[..., None, None]
+
+
+def _product(first: Array, second: Array) -> Array:
+    return jnp.sum(first[..., :, :, None] * second[..., None, :, :], axis=-2)  # so small, it is faster fused

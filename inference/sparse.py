@@ -96,7 +96,7 @@ class SparseChain:
         base = min(
             (2**bits for bits in range(1, 13)), key=lambda b: levels_for(longest, b) * (6 * len(anchors) + b * size)
         )
-        events: Any = likelihood.reshape(-1, size), anchors, np.searchsorted(anchors, steps)
+        events: tuple[Any, Any, Any] = likelihood.reshape(-1, size), anchors, np.searchsorted(anchors, steps)
         return cls(initial, moves, silent, *events, base, levels_for(longest, base))
 
     @jax.jit
@@ -123,7 +123,7 @@ class SparseChain:
         names = "initial", "moves", "silent", "likelihood"
         return dataclasses.replace(self, **dict[str, Any](zip(names, weights, strict=True)))
 
-    def _plan(self) -> tuple[Array, Array]:
+    def _plan(self) -> tuple[Any, Array]:
         """The digits (anchors − 1, levels) of each silence, as rows of the table; and each anchor's likelihood.
 
         The lowest digit comes last, and its matrix also moves on to the next anchor.
@@ -226,7 +226,7 @@ def _advance(digits: Array, index: Array, weights: Array, first: Array, margin: 
 
 @one_kernel
 def _retreat(transposed: Array, index: Array, weights: Array, messages: Array) -> tuple[Array, Array, Array]:
-    def retreat(ahead: Array, anchor: Any) -> tuple[Array, tuple[Array, Array]]:
+    def retreat(ahead: Array, anchor: Any) -> tuple[Array, Any]:
         rows, weight, message = anchor
         ahead /= jnp.sum(message[-1] * weight * ahead)
         pulled = [ahead * weight]

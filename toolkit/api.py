@@ -1,17 +1,18 @@
 """The public names of the root package, which imports this module when one is first used."""
 
-from . import datasets, design, inference, io, models
+from . import contract, datasets, design, inference, io, models
 from .angles import mean_phases, preferred_angles
 from .binning import bin_spikes
 from .cables import voltages
 from .calibration import Calibration, calibrate
 from .comparing import Comparison, compare
+from .contract import check_contract
 from .diagnostics import summary
 from .goodness import polya_test
 from .inference.runtime import NeuropyroWarning
 from .maps import phase_map, pinwheels
 from .models import distributions
-from .plotting import plot
+from .plotting import graph, plot
 from .power import sensitivity
 from .prediction import bits_per_spike, filters, predict, true_times
 from .rates import smooth_rate
@@ -42,7 +43,9 @@ __all__ = [
     "bin_spikes",
     "bits_per_spike",
     "calibrate",
+    "check_contract",
     "compare",
+    "contract",
     "correlograms",
     "datasets",
     "design",
@@ -50,6 +53,7 @@ __all__ = [
     "evidence",
     "filters",
     "fit",
+    "graph",
     "inference",
     "interval_histograms",
     "io",

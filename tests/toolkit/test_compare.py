@@ -87,7 +87,7 @@ def test_a_comparison_is_plotted_and_saved(comparison, tmp_path):
     np.testing.assert_array_equal(
         copy.posteriors["wide"]["posterior"]["mean"], comparison.posteriors["wide"]["posterior"]["mean"]
     )
-    assert [axes.get_title() for axes in neuropyro.plot(copy).axes] == ["Predictive score", "mean"]
+    assert [axes.get_title() or axes.get_xlabel() for axes in neuropyro.plot(copy).axes] == ["Predictive score", "mean"]
 
 
 def test_a_difference_within_its_error_is_said_to_be():

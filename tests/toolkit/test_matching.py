@@ -151,7 +151,7 @@ def test_a_burst_is_one_unit_and_neither_an_echo_nor_noise_is_any():
         learnt(rng, train(rng, 4), GAINS[1], 4.5),
     ]
     assert identify(templates, None).owner.tolist() == [0, 1, 0, -1, -1]
-    assert [identify(templates, count).count for count in (1, 3, 7)] == [1, 3, 7]
+    assert [identify(templates, count).n_units for count in (1, 3, 7)] == [1, 3, 7]
 
 
 def test_whitening_undoes_correlation_over_time_and_channels():

@@ -1,9 +1,14 @@
 """The natural figure of each result."""
 
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
+
+from .palette import PALETTE, colour
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+__all__ = ["PALETTE", "colour", "graph", "plot"]
 
 
 def plot(result: Any) -> "Figure":
@@ -15,3 +20,14 @@ def plot(result: Any) -> "Figure":
     from .figures import figure_of  # matplotlib is slow to import
 
     return figure_of(result)
+
+
+def graph(model: Callable[..., Any], data: Mapping[str, Any] | None = None) -> "Figure":
+    """Draw a model, or a NumPyro function, as a directed graph, and return the matplotlib figure.
+
+    An arrow leads from a site to each site whose law depends on it. Observed sites are shaded, and derived ones dashed.
+    Each shows its plates or its shape, and the family of its law. A fixed field is not a site. Nothing is compiled.
+    """
+    from .graphs import graph_of
+
+    return graph_of(model, data)

@@ -13,7 +13,7 @@ from ..comparing import Comparison
 from ..containers import to_groups
 from ..diagnostics import unwrapped, watched_names
 from ..posterior import period_of
-from .panels import colour
+from .palette import colour
 
 _MOST_SCALARS, _MOST_VECTORS, _MOST_COLUMNS = 3, 2, 4
 _LEVELS = (0.05, 0.5, 0.95)
@@ -104,7 +104,7 @@ def _scalar(axes: Axes, site: str, spans: Spans, names: list[str]) -> None:
         axes.plot(own[1], place, "o", color=colour(place))
     axes.set_xlim(_limits(spans, _PRIOR_REACH))
     axes.xaxis.set_major_locator(MaxNLocator(4))
-    axes.set_title(_plain(site), fontsize="medium")
+    axes.set_xlabel(_plain(site))
 
 
 def _vector(axes: Axes, name: str, own: np.ndarray, prior: np.ndarray | None, shade: Any) -> None:

@@ -24,7 +24,8 @@ from ..tempering import ladder_panels
 from ..weighing import Evidence
 from . import maps  # noqa: F401  it registers its panels
 from .comparison import comparison_figure
-from .panels import colour, draw
+from .palette import colour
+from .panels import draw
 
 _MAX_TRACES = 8
 _MAX_DOTS = 20_000
@@ -104,14 +105,14 @@ def _row(figure: FigureBase, panels: list[Panel]) -> None:
 def _objective(fit: Fit) -> Figure:
     figure, axes = plt.subplots(layout="constrained")
     axes.plot(np.arange(1, len(fit.objective) + 1), fit.objective, "k.-")
-    axes.set(xlabel="iteration", ylabel="objective", title=f"EM: {fit.reason}")
+    axes.set(xlabel="iteration", ylabel="objective (nats)", title=f"EM: {fit.reason}")
     return figure
 
 
 def _traces(posterior: Any, below: list[Panel]) -> Figure:
     sites = sorted(to_groups(posterior)["posterior"].values(), key=lambda site: site.size)
     elements = list(itertools.islice(((s, i) for s in sites for i in np.ndindex(s.shape[2:])), _MAX_TRACES))
-    heights = [0.5 + 1.3 * len(elements)] + [_PANEL_SIZE] * bool(below)
+    heights = [0.3 + 1.6 * len(elements)] + [_PANEL_SIZE] * bool(below)
     figure = plt.figure(figsize=(max(9, _PANEL_SIZE * len(below)), sum(heights)), layout="constrained")
     parts = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
     grid = parts[0].subplots(len(elements), 2, width_ratios=(1, 2), squeeze=False)
@@ -119,11 +120,14 @@ def _traces(posterior: Any, below: list[Panel]) -> Figure:
         _row(parts[1], below)
     for (site, index), (left, right) in zip(elements, grid, strict=True):
         draws = site.values[(..., *index)].astype(float)
-        for chain in draws:
-            left.hist(chain, np.histogram_bin_edges(draws, 30), histtype="step", density=True)
-            right.plot(chain, linewidth=0.4)
-        left.set(ylabel=f"{site.name}{list(index) or ''}", yticks=[])
-    grid[-1, 1].set_xlabel("draw")
+        for number, chain in enumerate(draws):
+            left.hist(chain, np.histogram_bin_edges(draws, 30), histtype="step", density=True, color=colour(number))
+            right.plot(chain, linewidth=0.4, color=colour(number))
+        name = f"{site.name}{list(index) or ''}"
+        left.set(xlabel=name, ylabel="density", yticks=[])
+        right.set(xlabel="draw", ylabel=name)
+        for axes in (left, right):
+            axes.spines[["top", "right"]].set_visible(False)
     return figure
 
 

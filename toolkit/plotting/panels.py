@@ -13,14 +13,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ..inference.unconstrained import wrap
 from ..models import panels as kinds
-
-_PALETTE = [colormaps["tab20"](i) for i in (0, 2, 4, 6, 8, 10, 12, 16, 18, 1, 3, 5, 7, 9, 11, 13, 17, 19)]
-_NO_UNIT = (0.6, 0.6, 0.6, 1.0)
-
-
-def colour(label: int) -> Any:
-    """A unit's colour in every figure. Grey is kept for no unit."""
-    return _NO_UNIT if label < 0 else _PALETTE[label % len(_PALETTE)]
+from .palette import NO_UNIT, colour
 
 
 def draw(panel: kinds.Panel, axes: Axes) -> None:
@@ -64,7 +57,7 @@ def _histograms(panel: kinds.Histograms, axes: Axes) -> None:
 
 @draw_kind.register
 def _quantiles(panel: kinds.Quantiles, axes: Axes) -> None:
-    axes.loglog(panel.expected, panel.expected, color=_NO_UNIT, linewidth=1)
+    axes.loglog(panel.expected, panel.expected, color=NO_UNIT, linewidth=1)
     axes.loglog(panel.expected, np.where(panel.observed > 0, panel.observed, np.nan), "k.", markersize=3)
     axes.minorticks_off()
 
@@ -185,7 +178,7 @@ def _envelope(panel: kinds.Envelope, axes: Axes) -> None:
 def _intervals(panel: kinds.Intervals, axes: Axes) -> None:
     index, crowded = np.arange(len(panel.values)), len(panel.values) > 100
     low, high = (0, panel.values) if panel.bounds is None else panel.bounds
-    axes.axhline(0, color=_NO_UNIT, linewidth=0.6)
+    axes.axhline(0, color=NO_UNIT, linewidth=0.6)
     axes.vlines(index, low, high, color=colour(0), alpha=0.5, linewidth=0.8 if crowded else 2.5)
     axes.plot(index, panel.values, ".", color=colour(0), markersize=3 if crowded else 7)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
@@ -195,7 +188,7 @@ def _intervals(panel: kinds.Intervals, axes: Axes) -> None:
 
 @draw_kind.register
 def _agreement(panel: kinds.Agreement, axes: Axes) -> None:
-    axes.axline((panel.expected.mean(),) * 2, slope=1, color=_NO_UNIT, linewidth=1)
+    axes.axline((panel.expected.mean(),) * 2, slope=1, color=NO_UNIT, linewidth=1)
     axes.plot(panel.expected, panel.observed, "k.", markersize=3, alpha=0.6, rasterized=len(panel.observed) > 2000)
 
 

@@ -43,7 +43,7 @@ class SampledMixture(NamedTuple):
     def probabilities(self) -> np.ndarray:
         """(N, K + 1), each event's label probabilities, averaged over the posterior."""
         draws, step = to_groups(self.posterior)["posterior"].drop_vars("label"), _CHAINS * _DRAWS // _AVERAGED_DRAWS
-        some = {name: site.values[:, ::step].reshape(-1, *site.shape[2:]) for name, site in draws.items()}
+        some = {str(name): site.values[:, ::step].reshape(-1, *site.shape[2:]) for name, site in draws.items()}
         batches = np.split(self.features, range(self.length, len(self.features), self.length))
         found = np.concatenate([mean_label_probabilities(self.model, some, _padded(b, self.length)) for b in batches])
         return np.pad(found[: len(self.features)], ((0, 0), (0, (self.model.n_units or 1) + 1 - found.shape[1])))

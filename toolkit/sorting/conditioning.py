@@ -47,7 +47,7 @@ def standardised(filtered: np.ndarray, moving: np.ndarray, names: np.ndarray | N
     noise, counts = np.zeros(filtered.shape[1]), moving.sum(axis=0)
     for channel in np.flatnonzero(counts > 0.1 * counts.max()):
         noise[channel] = robust_sd(filtered[moving[:, channel], channel])
-    return Conditioned(in_noise_sd(filtered, noise, names), noise, moving[:, noise > 0].any(axis=1))
+    return Conditioned(in_noise_sd(filtered, noise, names), noise, moving[:, noise > 0].sum(axis=1) > 0)
 
 
 def in_noise_sd(filtered: np.ndarray, noise: np.ndarray, names: np.ndarray | None = None) -> np.ndarray:

@@ -61,7 +61,7 @@ def _learnt(blocks: Blocks, stages: Stages, sign: str, threshold: float, drift: 
             f"n_units is {stages.mixture.n_units}, but the {n_events} events detected are no unit's spikes."
         )
     units = identify([learning.centred(t, sample, sign == "auto") for t in templates], stages.mixture.n_units)
-    most = max(most_features(n_channels, n_events), min(units.count, n_channels + 4))
+    most = max(most_features(n_channels, n_events), min(units.n_units, n_channels + 4))
     axes = feature_axes(units, most, stages.n_features) if templates else np.zeros((n_values, 0))
     return Scanner(found, frame, units, axes, sample.sign, threshold)
 

@@ -15,14 +15,14 @@ def channel_groups(groups: Any, n_channels: int) -> dict[Any, np.ndarray]:
     if groups is None:
         return {0: np.arange(n_channels)}
     advice = f"groups must be a label for each of the {n_channels} channels, or lists of channel numbers"
-    if isinstance(groups, str | dict) or not np.iterable(groups) or not len(groups := list(groups)):
+    if isinstance(groups, str | dict) or not np.iterable(groups) or not (entries := list(groups)):
         raise ValueError(f"{advice}, but is {groups!r}.")
-    if all(np.ndim(entry) == 0 for entry in groups):
-        if len(groups) != n_channels:
-            raise ValueError(f"{advice}, but holds {len(groups)} labels.")
-        labels = np.asarray(groups)
+    if all(np.ndim(entry) == 0 for entry in entries):
+        if len(entries) != n_channels:
+            raise ValueError(f"{advice}, but holds {len(entries)} labels.")
+        labels = np.asarray(entries)
         return {label: np.flatnonzero(labels == label) for label in np.unique(labels).tolist()}
-    lists = [np.asarray(entry) for entry in groups]
+    lists = [np.asarray(entry) for entry in entries]
     for entry in lists:
         if entry.ndim != 1 or entry.dtype.kind not in "iu" or not np.isin(entry, np.arange(n_channels)).all():
             raise ValueError(f"{advice} from 0 to {n_channels - 1}, but holds {entry.tolist()}.")

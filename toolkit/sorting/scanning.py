@@ -61,7 +61,7 @@ class Scanner(NamedTuple):
     def scan(self, advance: Callable[[], object]) -> tuple[Events, list[Stretch]]:
         """Every event, and the masked stretches. `advance` is called for each block."""
         parts, stretches, step = [], [], self.survey.blocks.step
-        seen = np.zeros(self.units.count + 1, int)
+        seen = np.zeros(self.units.n_units + 1, int)
         for block in self.survey.blocks:
             if block.moving[:, self.survey.channels.used].any():
                 events, piece = self._events(block, seen)
@@ -112,7 +112,7 @@ class Scanner(NamedTuple):
         energy = match.spikes["amplitude"] ** 2 * dictionary.energy[template]
         unexplained = (match.misfits() - 2 * dictionary.misfit[template]) / energy
         trust = np.clip((0.6 - unexplained) / 0.4, 0, 1)[:, None]
-        by_unit = trust * match.probabilities @ (self.units.owner[:, None] == np.arange(self.units.count))
+        by_unit = trust * match.probabilities @ (self.units.owner[:, None] == np.arange(self.units.n_units))
         return np.hstack([by_unit, np.maximum(1 - by_unit.sum(axis=1, keepdims=True), 0)])
 
     def _steadied(self, match: Match) -> np.ndarray:
@@ -137,7 +137,9 @@ class Scanner(NamedTuple):
     def _kept(self, labels: np.ndarray, block: Block, seen: np.ndarray) -> np.ndarray:
         """Which events' waveforms to keep: each unit's first few, then a random share such that all fit in memory."""
         blocks, units = self.survey.blocks, self.units
-        rates = np.bincount(units.owner + 1, [t.count / self.frame.exposure for t in units.templates], units.count + 1)
-        room = min(_KEPT_VALUES / (len(self.offsets) * len(self.survey.noise) * max(units.count, 1)), 2000)
+        rates = np.bincount(
+            units.owner + 1, [t.count / self.frame.exposure for t in units.templates], units.n_units + 1
+        )
+        room = min(_KEPT_VALUES / (len(self.offsets) * len(self.survey.noise) * max(units.n_units, 1)), 2000)
         shares = np.where(seen[:-1] < 20, 1, room / (1 + rates[1:] * len(blocks.trace) / blocks.rate))
         return np.random.default_rng(block.start).random(len(labels)) < np.r_[shares, 0][labels]

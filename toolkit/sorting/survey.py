@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -61,7 +61,8 @@ class Survey:
         masks, masked = {}, np.zeros(len(scaled), bool)
         flat = ~block.moving[:, used].any(axis=1)
         saturated = block.saturated[:, used].any(axis=1)
-        faults = {"saturated": saturated, "flat": flat, "artefact": artefacts.is_common(scaled, self.noise[used])}
+        common = artefacts.is_common(scaled, self.noise[used])
+        faults: dict[str, Any] = {"saturated": saturated, "flat": flat, "artefact": common}
         for reason, fault in faults.items():
             masks[reason] = artefacts.widened(fault, self.rate) & ~masked
             masked |= masks[reason]

@@ -25,7 +25,7 @@ class Units(NamedTuple):
     owner: np.ndarray
 
     @property
-    def count(self) -> int:
+    def n_units(self) -> int:
         """The number of units."""
         return int(self.owner.max(initial=-1)) + 1
 
@@ -52,8 +52,8 @@ def identify(templates: list[Template], n_units: int | None) -> Units:
         if owner[i] != owner[j] and correlograms.share_a_refractory_period(first, second):
             owner[owner == owner[j]] = owner[i]
     units = Units(templates, _renumbered(owner))
-    while n_units and templates and units.count != n_units:
-        units = _one_fewer(units, cosines) if units.count > n_units else _one_more(units, n_units)
+    while n_units and templates and units.n_units != n_units:
+        units = _one_fewer(units, cosines) if units.n_units > n_units else _one_more(units, n_units)
     return units
 
 
@@ -107,7 +107,7 @@ def _one_fewer(units: Units, cosines: np.ndarray) -> Units:
     """Drop a unit that is near the noise, or else join the two most alike, or else drop the smallest."""
     owner = units.owner.copy()
     clearance = np.array([_clearance(template) for template in units.templates])
-    by_unit = [clearance[owner == unit].max() for unit in range(units.count)]
+    by_unit = [clearance[owner == unit].max() for unit in range(units.n_units)]
     if min(by_unit) > 1.2 * _CLEAR and (pairs := _most_alike(cosines, owner, _SAME_SHAPE)):
         owner[owner == owner[pairs[0][1]]] = owner[pairs[0][0]]
     else:
@@ -120,11 +120,11 @@ def _one_more(units: Units, n_units: int) -> Units:
     templates, owner = list(units.templates), units.owner.copy()
     shared = [k for k, unit in enumerate(owner) if unit >= 0 and unit in owner[:k]]
     if spare := shared or sorted(np.flatnonzero(owner < 0).tolist(), key=lambda k: -_clearance(templates[k])):
-        owner[spare[0]] = units.count
+        owner[spare[0]] = units.n_units
         return Units(templates, owner)
     divisible = [k for k, template in enumerate(templates) if len(template.members.times) >= 4]
     if not divisible:
         raise ValueError(f"n_units is {n_units}, but only {sum(len(t.members.times) for t in templates)} spikes match.")
     widest = max(divisible, key=lambda k: len(templates[k].members.times) * templates[k].width ** 2)
     templates[widest], other = curation.halved(templates[widest])
-    return Units([*templates, other], np.r_[owner, units.count])
+    return Units([*templates, other], np.r_[owner, units.n_units])

@@ -14,9 +14,8 @@ from ....inference.logspace import invert, log_sum
 from ....inference.program import temper
 from ....inference.runtime import Values
 from ....inference.scalars import log_prior_of_log
-from .trains import Cells, Layout, Split
+from .trains import IMPOSSIBLE, Cells, Layout, Split
 
-_IMPOSSIBLE = -1e7  # finite, so that a chain which starts at an impossible labelling can tell the way out
 _STEP = 2.2  # in posterior sd
 
 
@@ -36,13 +35,13 @@ def draw_components(key: Array, cells: Cells, events: Events, component: Array, 
     under the old labels, and a filter over its last under the new. The cost is O(N K (P³ + K)).
     """
     layout, (n_events, n_cells, depth) = cells.layout, events.marks.shape
-    every, after, intervals = np.arange(n_cells), jnp.asarray(layout.after), cells.intervals()
+    every, after, intervals = np.arange(n_cells), jnp.asarray(layout.after), cells.intervals(3 * n_events)
     parity_key, unit_key, shape_key = jax.random.split(key, 3)
-    marks, outlier = (jnp.maximum(temper(weights, beta), _IMPOSSIBLE) for weights in events[2:])
+    marks, outlier = (jnp.maximum(temper(weights, beta), IMPOSSIBLE) for weights in events[2:])
     steps = jnp.append(events.steps, events.n_steps)  # the end is every cell's last event
 
     def link(cell: Any, gap: Array, is_end: Any) -> Array:
-        return jnp.maximum(temper(intervals.to_next(cell, gap, is_end), beta), _IMPOSSIBLE)
+        return temper(jnp.maximum(intervals.to_next(cell, gap, is_end), IMPOSSIBLE), beta)
 
     def links(unit: Array) -> tuple[Array, Array]:
         """Each cell's first event from each on (N + 1, K), and each event's link (N, P, P) to its own next."""

@@ -23,8 +23,10 @@ from ....inference.powers import Powers
 from ....inference.runtime import Values, numpy_for
 
 KINDS = ("simple", "hierarchical", "burst")
-BASE, LEVELS = 64, 4
-MAX_STEPS = BASE**LEVELS
+_BITS = 24
+MAX_STEPS = 2**_BITS
+IMPOSSIBLE = -1e7
+"""The log probability of a barred interval. It is finite, so that a chain which starts at one can tell the way out."""
 
 
 @jax.tree_util.register_static
@@ -87,9 +89,9 @@ class Cells:
         total = jnp.log1p(climb.sum(axis=2) + fire.sum(axis=2))[..., None]
         return cls(log(climb + jnp.eye(layout.depth)) - total, log(fire) - total, layout)
 
-    def intervals(self) -> Intervals:
-        """The laws of the intervals, ready to be looked up."""
-        return Intervals(self, Powers.of(self.wait, BASE, LEVELS))
+    def intervals(self, lookups: int) -> Intervals:
+        """The laws of the intervals, ready to be looked up about that many times for each cell."""
+        return Intervals(self, Powers.of(self.wait, _BITS, lookups))
 
     def silences(self, gaps: Array) -> Array:
         """The log weights (U, K, S, S) of silences of `gaps` (U) steps, for `inference.coupled`.
@@ -98,7 +100,8 @@ class Cells:
         """
         depth, dead, cell = self.layout.depth, self.layout.dead, np.arange(len(self.wait))
         left = np.r_[0, dead:0:-1]  # steps of dead time, by block of states
-        waits = self.intervals().powers.log_power(cell, jnp.maximum(gaps[:, None] - left, 0)[..., None])
+        lengths = jnp.maximum(gaps[:, None] - left, 0)
+        waits = self.intervals(lengths.size).powers.log_power(cell, lengths[..., None])
         rows = jnp.concatenate([waits[:, :1], waits[:, 1:, cell[:, None], self.layout.after]], axis=1)
         rungs = jnp.where((gaps[:, None] >= left)[..., None, None, None], rows, -jnp.inf)
         rungs = rungs.swapaxes(1, 2).reshape(len(gaps), len(cell), -1, depth)
@@ -146,10 +149,10 @@ class Split(NamedTuple):
         """(K), the log probability of each cell's train of shapes."""
         n_cells, index = len(cells.wait), jnp.arange(len(self.cell))
         cell, dead = jnp.minimum(self.cell, n_cells - 1), cells.layout.dead
-        waits = cells.intervals().powers.log_power(cell, self.gap - dead)[index, self.rung]
+        waits = cells.intervals(len(index)).powers.log_power(cell, self.gap - dead)[index, self.rung]
         is_end = index >= len(index) - n_cells
         terms = log_sum(waits + jnp.where(is_end[:, None], 0.0, cells.fire[cell, :, self.shape]), axis=1)
-        terms = jnp.where(is_end | (self.gap >= dead), terms, -jnp.inf)
+        terms = jnp.where(is_end | (self.gap >= dead), jnp.maximum(terms, IMPOSSIBLE), IMPOSSIBLE)
         return jnp.where(self.cell == np.arange(n_cells)[:, None], terms, 0.0).sum(axis=1)
 
 
@@ -196,7 +199,7 @@ def draw_trains(cells: Cells, outlier_rate: Any, n_events: int, start: Any) -> t
     chances = numpyro.sample("chances", dist.Uniform().expand(shape).to_event(3))
     moves = jnp.concatenate([jnp.where(np.eye(depth), -jnp.inf, cells.wait), cells.fire], axis=2)
 
-    def spike(state: tuple[Array, Array], chance: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    def spike(state: tuple[Array, Array], chance: Array) -> tuple[tuple[Array, Array], Any]:
         (free, rung), fired = state, jnp.full(n_cells, -1)
         for hold, pick in chance.reshape(depth, 2, n_cells):  # a cell climbs at most P − 1 times before it fires
             move = invert(pick, moves[cell, rung].T)

@@ -131,5 +131,5 @@ def _survival(model: CellSorter, values: Values, gaps: Any) -> Any:
     """(gaps, K, shape): the chance that no spike follows one within so many steps."""
     layout, cell = model.layout, np.arange(model.size)
     around = (gaps + 0.5).astype(int)[:, None] + np.arange(2)[:, None, None] + 0 * cell
-    below, above = jnp.exp(Cells.of(layout, values).intervals().to_next(cell, around, True))[..., 0]
+    below, above = jnp.exp(Cells.of(layout, values).intervals(around.size).to_next(cell, around, True))[..., 0]
     return (below + (gaps + 0.5)[:, None, None] % 1 * (above - below))[:, cell[:, None], layout.after]

@@ -1,0 +1,96 @@
+"""Is a model a NumPyro program like any other, and do the verbs follow that program?"""
+
+import dataclasses
+import json
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from numpyro.infer import MCMC, NUTS, DiscreteHMCGibbs, Predictive
+from numpyro.infer.util import log_density
+
+from ..containers import arviz
+from ..inference.runtime import Values, float64, widen
+from ..models import Model
+from ..sampling import sample
+from ..weighing import evidence
+from .reference import (
+    Z_LIMIT,
+    bound,
+    log_likelihoods,
+    posterior_weights,
+    prior_draws,
+    require,
+    require_close,
+    weighted_mean,
+)
+
+_DRAWS = 100_000
+
+
+@float64()
+def check_program(model: Model, data: Mapping[str, Any], *, seed: int = 0) -> str:
+    """Run the model under NumPyro's own `Predictive`, `log_density` and `MCMC`, with none of its blocks."""
+    program, model = bound(model, data), widen(model)  # a prior made on import may hold float32
+    observed, (first, second) = program.names("observed"), jax.random.split(jax.random.key(seed))
+    hidden = dict(data) | {name: np.full_like(data[name], np.nan, float) for name in observed if name in data}
+    simulated = jax.jit(lambda key: Predictive(model, num_samples=3)(key, **hidden))(first)
+    for name in observed:
+        require(np.isfinite(simulated[name]).all(), f"Given NaN for {name}, it simulates none. Use observe for it.")
+
+    values = {name: simulated[name][0] for name in program.names("latent")}
+    densities = jax.jit(lambda values: (log_density(model, (), data, values)[0], program.log_density(values)))
+    require_close(*densities(values), what="NumPyro's log_density")
+
+    @jax.jit  # or NumPyro compiles each operation of its set-up alone
+    def run(key: Array) -> Values:
+        kernel = DiscreteHMCGibbs(NUTS(model)) if program.names("latent", discrete=True) else NUTS(model)
+        mcmc = MCMC(kernel, num_warmup=100, num_samples=50, progress_bar=False)
+        mcmc.run(key, **data)
+        return mcmc.get_samples()
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Continuous inference poorly handles circular")  # `sample` does not
+        draws = run(second)
+    for name in program.names("latent", discrete=False):
+        require(np.ptp(draws[name], axis=0).any(), f"NumPyro's MCMC never moves {name}. Its gradient may be NaN.")
+    return "It runs under NumPyro's Predictive, log_density and MCMC."
+
+
+@float64()
+def check_prior(model: Model, data: Mapping[str, Any], field: str, prior: Any, *, seed: int = 0) -> str:
+    """Give a field a prior that its block cannot use, and check that the posterior follows that prior."""
+    model = dataclasses.replace(model, **{field: prior})
+    program = bound(model, data)
+    draws = prior_draws(program, _DRAWS, seed)
+    squares = np.mean(np.reshape(draws[field], (_DRAWS, -1)) ** 2, axis=1)
+    expected, expected_error = weighted_mean(posterior_weights(log_likelihoods(program, draws)), squares)
+
+    options: dict[str, Any] = {"init": {field: draws[field][0]}, "diagnose": False, "progress": False}
+    posterior = sample(model, data, chains=2, warmup=300, seed=seed, **options)["posterior"]
+    kernel = json.loads(posterior.attrs["kernels"])[field]
+    require(kernel == "NUTS", f"A block claims {field} under a {type(prior).__name__} prior. Leave it to NUTS there.")
+    found = np.mean(posterior[field].values.reshape(2, posterior.sizes["draw"], -1) ** 2, axis=2)
+    error = np.hypot(found.std() / np.sqrt(float(arviz().ess(found, method="mean"))), expected_error)
+    result = f"Under a {type(prior).__name__} prior, the mean of {field}² is {found.mean():.4g}"
+    require(abs(found.mean() - expected) < Z_LIMIT * error, f"{result}, but should be {expected:.4g} ± {error:.2g}.")
+    return f"{result}, against {expected:.4g} ± {error:.2g} from the program."
+
+
+@float64()
+def check_ladder(model: Model, data: Mapping[str, Any], *, seed: int = 0) -> str:
+    """Check that `evidence`, which runs the blocks at every temperature, gives the mean likelihood under the prior."""
+    program = bound(model, data)
+    logs = log_likelihoods(program, prior_draws(program, _DRAWS, seed))
+    weights = posterior_weights(logs)
+    expected = logs.max() - np.log(_DRAWS * weights.max())
+    found = evidence(model, data, tempering=6, chains=2, draws=400, warmup=100, seed=seed, progress=False)
+    error = np.hypot(found.stderr, weights.std() * np.sqrt(_DRAWS))
+    result = f"The ladder's log evidence is {found.log_evidence:.3f}"
+    require(
+        abs(found.log_evidence - expected) < 4 * error < 0.5, f"{result}, but should be {expected:.3f} ± {error:.3f}."
+    )
+    return f"{result}, against {expected:.3f} ± {error:.3f} from the program."
