@@ -70,7 +70,7 @@ def ladder_panels(posterior: Any) -> list[Panel]:
     unit = max(float(excess[:, 0].std()), 1e-12)
     edges = np.linspace(0, np.arcsinh(excess.max() / unit) + 1e-9, 61)
     shares = np.stack([np.histogram(np.arcsinh(column / unit), edges)[0] for column in excess.T], axis=1) / len(energy)
-    middles, above = unit * np.sinh((edges[1:] + edges[:-1]) / 2), "energy above the lowest"
+    middles, above = unit * np.sinh((edges[1:] + edges[:-1]) / 2), "energy above the lowest (nats)"
     path = np.argmax(numbers == numbers[0, 0], axis=1)[: 40 * numbers.shape[1], None]
     rates, trips = stats["swap_rate"].values.mean(axis=1).T, int(_round_trips(stats).sum())
     return [

@@ -36,9 +36,9 @@ EXERCISES = {
         "Each center is a mean of all the events, weighted by one column of the probabilities.",
     ),
     "expected_errors": Exercise((_SHARES,), 0.8, "An event's label is wrong with 1 minus its largest probability."),
-    "critical_beta": Exercise((_EVENTS,), 0.62607, "Use the largest eigenvalue of the covariance, with ddof=0."),
+    "critical_beta": Exercise((_EVENTS,), 0.63658, "Use the largest eigenvalue of the covariance, with ddof=0."),
     "starts_needed": Exercise((0.1, 0.99), 44, "All of n starts fail with probability (1 − chance)ⁿ. Round up."),
-    "r_hat": Exercise((_DRAWS,), 1.85742, "Both variances have ddof=1, and n is the length of one chain."),
+    "r_hat": Exercise((_DRAWS,), 1.85164, "Both variances have ddof=1, and n is the length of one chain."),
     "swap_chance": Exercise(
         (np.array([1.0, 0.5]), np.array([0.5, 0.2]), np.array([-10.0, -20.0]), np.array([-12.0, -15.0])),
         [0.36788, 1.0],
@@ -90,7 +90,7 @@ EXERCISES = {
     ),
     "onset_probabilities": Exercise(
         (np.array([0, 1, 3]), np.array([0.5, 2.0]), 0.5),
-        [0.18908, 0.40028, 0.42370],
+        [0.18664, 0.39512, 0.41824],
         "Sum the log likelihood over bins for each onset, multiply by β, and normalise.",
     ),
 }

@@ -6,6 +6,7 @@ import pytest
 from neuropyro import NeuropyroWarning, bin_spikes, design, smooth_rate
 from neuropyro.checks import prepare
 from neuropyro.models import RenewalSorter
+from neuropyro.sorting.checks import check_waveforms
 from tests.toolkit.ecosystem import extra
 
 FIRST, SECOND = np.array([0.05, 0.31, 0.32, 0.95]), np.array([0.15, 0.55])
@@ -49,6 +50,11 @@ def test_a_model_takes_the_times_of_a_series_and_the_values_of_its_other_data(na
     assert (checked["times"].tolist(), checked["amplitudes"].tolist()) == (merged.tolist(), amplitudes.tolist())
     with pytest.raises(ValueError, match="2 spike trains, where one is needed"):
         prepare(RenewalSorter(2), data | {"times": group})
+
+
+def test_snippets_take_the_times_of_a_series(nap):
+    _, times = check_waveforms(np.zeros((len(FIRST), 16, 2)), nap.Ts(FIRST))
+    np.testing.assert_array_equal(times, FIRST)
 
 
 @pytest.mark.long

@@ -111,6 +111,17 @@ def test_spikes_are_binned_and_a_candidate_may_have_its_own_design(tmp_path):
     assert found.models["history"][1]["design"].T.tolist() == [[0.5, 2.5, 4.5, 6.5], [0, 1, 0, 2]]
 
 
+def test_a_study_keeps_the_units_of_some_groups(tmp_path):
+    (tmp_path / "cells.res.1").write_text("10\n20\n30\n")
+    (tmp_path / "cells.clu.1").write_text("3\n0\n2\n1\n")
+    (tmp_path / "study.toml").write_text("""
+        model = { name = "PolyaProcess", dt = 0.01 }
+        data.counts = { spikes = "cells.res.1", rate = 1000, groups = "good", dt = 0.01, stop = 0.04 }
+        priors.plain = {}
+    """)
+    assert neuropyro.read_study(tmp_path / "study.toml").data["counts"].tolist() == [0, 0, 1, 0]
+
+
 def test_the_example_study_reads(dataset):
     dataset("grasshopper")
     found = neuropyro.read_study(Path(__file__).parents[2] / "examples" / "grasshopper.toml")

@@ -156,9 +156,9 @@ def _sorting(sorting: Sorting) -> Figure:
             axes.spines[["top", "right"]].set_visible(False)
             axes.tick_params(labelsize="small")
         if unit < sorting.n_units:
-            _template(cells[0], sorting, unit, labelled=column == 0)
+            _template(cells[0], sorting, unit)
             if sorting.times is not None:
-                _intervals(cells[1], sorting.times[sorting.labels == unit], unit, labelled=column == 0)
+                _intervals(cells[1], sorting.times[sorting.labels == unit], unit)
     return figure
 
 
@@ -177,7 +177,7 @@ def _peaks_over_time(axes: Axes, sorting: Sorting) -> None:
     axes.spines[["top", "right"]].set_visible(False)
 
 
-def _template(axes: Axes, sorting: Sorting, unit: int, labelled: bool) -> None:
+def _template(axes: Axes, sorting: Sorting, unit: int) -> None:
     """The channels side by side, on one scale for all units."""
     _, length, n_channels = sorting.templates.shape
     channels = np.arange(n_channels)
@@ -193,7 +193,7 @@ def _template(axes: Axes, sorting: Sorting, unit: int, labelled: bool) -> None:
     low, high = sorting.templates.min(), sorting.templates.max()
     step = -(-len(channels) // 8)
     axes.set_xticks(range(0, len(channels), step), [str(channel) for channel in channels[::step]])
-    axes.set_ylabel("voltage" * labelled)
+    axes.set_ylabel("voltage (as input)", fontsize="small")
     axes.set_xlabel(f"channel ({span} each)", fontsize="small")
     if high > low:
         axes.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
@@ -201,11 +201,12 @@ def _template(axes: Axes, sorting: Sorting, unit: int, labelled: bool) -> None:
     axes.set_title(f"unit {unit}: {quality['n_spikes']:.0f} spikes, SNR {quality['snr']:.1f}", fontsize="small")
 
 
-def _intervals(axes: Axes, times: np.ndarray, unit: int, labelled: bool) -> None:
+def _intervals(axes: Axes, times: np.ndarray, unit: int) -> None:
     edges = np.geomspace(0.5, 1e4, 44)
     axes.hist(np.clip(1e3 * np.diff(np.sort(times)), edges[0], edges[-1]), edges.tolist(), color=colour(unit))
     axes.axvline(1e3 * REFRACTORY, color="k", linestyle=":", linewidth=1)
-    axes.set(xscale="log", ylabel="intervals" * labelled)
+    axes.set_xscale("log")
+    axes.set_ylabel("count", fontsize="small")
     axes.set_xticks([1, 10, 100, 1000], ["1", "10", "100", "1000"])
     axes.minorticks_off()  # hundreds of ticks would take seconds to lay out
     axes.set_xlabel("interval (ms)", fontsize="small")

@@ -40,7 +40,7 @@ def graph_of(model: Callable[..., Any], data: Mapping[str, Any] | None) -> Figur
         own = np.array([widths[name] for name in row])
         places |= {n: (x, -level * _ROW) for n, x in zip(row, own.cumsum() - own / 2 - own.sum() / 2, strict=True)}
     width, height = max(sum(widths[name] for name in row) for row in rows) + 2 * _GAP, _ROW * len(rows)
-    figure = plt.figure(figsize=(width, height))
+    figure = plt.figure(figsize=(width, height), layout="none")
     axes = figure.add_axes((0, 0, 1, 1), xlim=(-width / 2, width / 2), ylim=(_ROW / 2 - height, _ROW / 2))
     axes.set_axis_off()
     style: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": 9}
@@ -70,4 +70,4 @@ def _text(program: Program, name: str) -> str:
         plate or str(size) for plate, size in zip(site.plates or (None,) * len(site.shape), site.shape, strict=True)
     ]
     title = f"{name} [{', '.join(axes)}]" if axes else name
-    return f"{title}\n~ {site.family}" if site.family else title
+    return f"{title}\n~ {site.family.removesuffix('Probs').removesuffix('Logits')}" if site.family else title

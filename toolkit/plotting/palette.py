@@ -1,10 +1,10 @@
 """The colours of every figure."""
 
 PALETTE = (
-    *("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#000000"),
+    *("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00"),
     *("#332288", "#ddcc77", "#882255", "#44aa99", "#999933"),
 )
-"""Seven of Okabe and Ito (2008) and five of Tol (2021), both chosen for readers who are colour-blind."""
+"""Six of Okabe and Ito (2008) and five of Tol (2021), both chosen for readers who are colour-blind."""
 
 NO_UNIT = "#999999"
 

@@ -4,7 +4,7 @@ import functools
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
+from matplotlib import colormaps, patheffects
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LinearSegmentedColormap, Normalize
@@ -40,7 +40,8 @@ def _clusters(panel: kinds.Clusters, axes: Axes) -> None:
         width, height = 4 * np.sqrt(variances)  # two sd each way
         angle = np.degrees(np.arctan2(directions[1, 0], directions[0, 0]))
         axes.add_patch(Ellipse(center, width, height, angle=angle, fill=False, color=colour(unit)))
-        axes.annotate(str(unit), center, ha="center", va="center", fontweight="bold", fontsize="small")
+        name = axes.annotate(str(unit), center, ha="center", va="center", fontweight="bold", fontsize="small")
+        name.set_path_effects([patheffects.withStroke(linewidth=2, foreground="white")])
     # A few far outliers must not squeeze the units into a corner.
     shown = np.vstack([np.quantile(panel.points, [0.002, 0.998], axis=0, method="nearest"), panel.centers])
     low, high = shown.min(axis=0), shown.max(axis=0)

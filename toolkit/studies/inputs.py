@@ -14,7 +14,7 @@ from ..models.fields import check_count, real_array
 from .places import Place
 
 _FILE_KEYS = ("file", "dataset", "variable", "columns", "decimal", "log", "average", "standardise", "lags")
-_SPIKE_KEYS = ("spikes", "dataset", "rate", "columns", "decimal", "unit", "dt", "start", "stop")
+_SPIKE_KEYS = ("spikes", "dataset", "rate", "columns", "decimal", "groups", "unit", "dt", "start", "stop")
 
 
 def read_data(place: Place, models: list[Any], shared: Values) -> Values:
@@ -92,6 +92,7 @@ def _from_spikes(place: Place) -> np.ndarray:
             "rate": place.get("rate", float),
             "columns": place.get("columns", dict),
             "decimal": place.get("decimal", str),
+            "groups": place.value.get("groups"),
         }
         spikes = read_spikes(_located(place, "spikes"), **options)
         if "unit" in place.value:
