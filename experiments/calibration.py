@@ -20,6 +20,7 @@ def cases() -> dict[str, tuple[m.Model, dict]]:
     series, columns, events = np.full(8, np.nan), np.full((20, 3), np.nan), np.full((20, 1), np.nan)
     points, bins = {"design": design}, {"design": design, "counts": columns[:, 0]}
     apart = dist.Normal(np.array([[-2.0], [2.0]]), 1.0)
+    timed_events = {"times": events[:, 0], "features": events, "start": 0.0}
     cable = {"inputs": rng.random((12, 1)), "compartments": rng.integers(3, size=(12, 1))}
     return {
         "mixture": (m.MixtureSorter(2, center=apart), {"features": events}),
@@ -61,6 +62,11 @@ def cases() -> dict[str, tuple[m.Model, dict]]:
             {"counts": np.full((4, 5, 2), np.nan)},
         ),
         "maximum entropy": (m.PairwiseMaxEnt(WEIGHT, WEIGHT), {"words": columns}),
+        "hierarchical sorter": (m.HierarchicalSorter(2, 2, center=apart, spread=0.7), {"features": events}),
+        "refractory sorter": (m.RefractorySorter(2, center=apart), timed_events),
+        "burst sorter": (m.BurstSorter(1, 2, center=WEIGHT, spread=2.0), timed_events),
+        "mixed sorter": (m.MixedSorter(("burst", "simple"), 2, center=apart, spread=1.0), timed_events),
+        "decoder": (m.StimulusDecoder(1.0, 3, 0.5, 0.7), {"spikes": columns[:8], "polarity": np.array([1, -1, 1])}),
     }
 
 

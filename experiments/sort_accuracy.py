@@ -1,6 +1,5 @@
 """`sort` against MountainSort5 and Tridesclous 2 on recordings with known spikes: accuracy, overlaps, calibration."""
 
-from collections.abc import Callable
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -20,7 +19,8 @@ from neuropyro.sorting.whitening import whitened
 from neuropyro.traces import as_trace
 
 from .measure import save_figure, show
-from .sort_cases import CASES, PARTLY_KNOWN, REPORTED_SEEDS, Case, as_sorting, compared, run_peer, scores
+from .sort_cases import CASES, PARTLY_KNOWN, REPORTED_SEEDS, Case, as_sorting, compared, scores
+from .sort_peers import run_peer
 
 _HIT = 4e-4  # seconds, as in SpikeInterface's comparison
 _BINS = np.linspace(0, 1, 11)
@@ -75,13 +75,13 @@ def reliability(sorting: neuropyro.Sorting, truth: Any, every_unit: bool) -> np.
     return table
 
 
-def measure(name: str, seed: int, peer: Callable[[str, Any], Any], **size: float) -> list[dict[str, Any]]:
+def measure(name: str, seed: int, **size: float) -> list[dict[str, Any]]:
     """A row for each sorter on one recording."""
     case = CASES[name](seed, **size)
     sorting = neuropyro.sort(case.recording, progress=False)
-    found = {"neuropyro": sorting.to_spikeinterface(), "mountainsort5": peer("mountainsort5", case.recording)}
+    found = {"neuropyro": sorting.to_spikeinterface(), "mountainsort5": run_peer("mountainsort5", case.recording)}
     if name == "tetrode":
-        found |= {"tridesclous2": peer("tridesclous2", case.recording), "true templates": with_true_templates(case)}
+        found |= {"tridesclous2": run_peer("tridesclous2", case.recording), "true templates": with_true_templates(case)}
     rows = [
         {"case": name, "sorter": sorter, "neurons": case.truth.get_num_units()}
         | scores(case.truth, result)
@@ -117,5 +117,5 @@ def summarise(rows: list[dict[str, Any]]) -> None:
 
 def run(quick: bool) -> None:
     names, seeds, size = (["tetrode"], [0], {"duration": 20.0}) if quick else (CASES, REPORTED_SEEDS, {})
-    found = [measure(name, seed, lambda *args: run_peer(*args)[0], **size) for name in names for seed in seeds]
+    found = [measure(name, seed, **size) for name in names for seed in seeds]
     summarise([row for rows in found for row in rows])

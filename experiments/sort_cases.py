@@ -1,12 +1,5 @@
-"""Recordings with known spikes, the peer sorters, and SpikeInterface's comparison with the truth."""
+"""Recordings with known spikes, and SpikeInterface's comparison with the truth."""
 
-import contextlib
-import gc
-import io
-import tempfile
-import time
-import warnings
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +7,7 @@ import pandas as pd
 import probeinterface
 import spikeinterface.core as si
 from scipy import signal
-from spikeinterface import comparison, generation, sorters
+from spikeinterface import comparison, generation
 
 import neuropyro
 from neuropyro.sorting.conditioning import band_passed, robust_sd
@@ -129,19 +122,6 @@ CASES = {
 }
 
 
-def run_peer(name: str, recording: Any) -> tuple[Any, float]:
-    """A peer's sorting at its default settings, and the seconds that it took."""
-    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(), _silenced():
-        warnings.simplefilter("ignore")
-        gc.freeze()  # SpikeInterface collects garbage after each chunk, and should not pay for this process's objects
-        saved = recording.save(folder=Path(folder) / "recording", chunk_duration="60s")
-        start = time.perf_counter()
-        found = sorters.run_sorter(name, saved, Path(folder) / "sorted")
-        seconds = time.perf_counter() - start
-        gc.unfreeze()
-        return si.NumpySorting.from_sorting(found), seconds
-
-
 def as_sorting(times: np.ndarray, labels: np.ndarray, rate: float) -> Any:
     """Labelled times in seconds, as SpikeInterface's sorting."""
     trains = {int(unit): np.round(times[labels == unit] * rate).astype(int) for unit in np.unique(labels[labels >= 0])}
@@ -176,9 +156,3 @@ def _in_memory(voltage: np.ndarray, rate: float, probe: Any) -> Any:
     recording.set_channel_gains(1.0)
     recording.set_channel_offsets(0.0)
     return recording
-
-
-@contextlib.contextmanager
-def _silenced() -> Any:
-    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
-        yield

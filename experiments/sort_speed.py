@@ -13,13 +13,14 @@ from .measure import isolated, show, timed
 
 
 def side_by_side(name: str, seed: int, **size: float) -> dict[str, Any]:
-    from .sort_cases import CASES, run_peer  # not in the processes whose memory is measured
+    from .sort_cases import CASES  # not in the processes whose memory is measured
+    from .sort_peers import peer_seconds
 
     recording = CASES[name](seed, **size).recording
     first, second = (timed(lambda: neuropyro.sort(recording, progress=False)) for _ in range(2))
-    peer = run_peer("mountainsort5", recording)[1]
-    times = {"seconds": second.seconds, "compile_s": first.compile_seconds, "mountainsort5": peer}
-    return {"case": name, "seed": seed} | times | {"ratio": second.seconds / peer}
+    peer = peer_seconds("mountainsort5", recording)
+    ratios = {"ratio": second.seconds / peer["peer"], "ratio_spared": second.seconds / peer["peer_spared"]}
+    return {"case": name, "seed": seed, "seconds": second.seconds, "compile_s": first.compile_seconds} | peer | ratios
 
 
 def write_tetrode(path: Path, duration: float) -> None:
@@ -42,10 +43,10 @@ def from_file(path: Path, duration: float, chunk: float) -> dict[str, Any]:
 
 
 def run(quick: bool) -> None:
-    cases = [("tetrode", 100), ("tetrode", 101), ("tetrode", 102), ("1 channel", 100), ("16 channels", 100)]
+    cases = [("tetrode", 100), ("tetrode", 101), ("1 channel", 100), ("16 channels", 100)]
     rows = [side_by_side("tetrode", 0, duration=20.0)] if quick else [side_by_side(*case) for case in cases]
     show("Once compiled, with filtering and whitening", rows)
-    runs = [(20, 1), (20, 10)] if quick else [(120, 0.7), (120, 60), (600, 10), (1800, 10), (3600, 10)]
+    runs = [(20, 1), (20, 10)] if quick else [(120, 0.7), (120, 60), (900, 10), (3600, 10)]
     with tempfile.TemporaryDirectory() as folder:
         write_tetrode(path := Path(folder) / "tetrode.dat", max(runs)[0])
         show("From a file. Equal digests are equal results.", [isolated(from_file, path, *run) for run in runs])

@@ -1,8 +1,17 @@
 import doctest
 import importlib
 import pkgutil
+import re
+from pathlib import Path
+
+import pytest
 
 import neuropyro
+from tests.toolkit.ecosystem import extra
+
+ROOT = Path(__file__).parents[1]
+PAGES = (page for page in sorted((ROOT / "docs").glob("*.md")) if "```python" in page.read_text("utf-8"))
+MANUAL = [pytest.param(page, marks=pytest.mark.long) for page in PAGES]
 
 
 def test_docstring_examples():
@@ -10,3 +19,18 @@ def test_docstring_examples():
     results = [doctest.testmod(importlib.import_module(name)) for name in ("neuropyro", *names)]
     assert sum(result.attempted for result in results) > 0
     assert sum(result.failed for result in results) == 0
+
+
+@pytest.mark.parametrize(
+    "page", [pytest.param(ROOT / "README.md", marks=pytest.mark.slow), *MANUAL], ids=lambda p: p.stem
+)
+@pytest.mark.filterwarnings("default::neuropyro.NeuropyroWarning")
+def test_a_pages_examples_run_in_order(page, tmp_path, monkeypatch, dataset):
+    code = "".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
+    for name in re.findall(r'datasets\.load\("(.*?)"', code):
+        dataset(name)
+    if "spikeinterface" in code:
+        extra("spikeinterface")
+    assert "neuropyro" in code
+    monkeypatch.chdir(tmp_path)
+    exec(compile(code, page.name, "exec"), {"__name__": "__main__"})

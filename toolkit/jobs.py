@@ -1,13 +1,19 @@
 """Independent pieces of work, in this process or on any `concurrent.futures.Executor`."""
 
+import collections
 import dataclasses
-from collections.abc import Callable, Sequence
-from concurrent.futures import Executor, Future, as_completed
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Executor, Future, ThreadPoolExecutor, as_completed
+from typing import Any, TypeVar
 
 from tqdm.auto import tqdm
 
-from .inference.runtime import float64
+from .inference.runtime import float64, usable_cores
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_MOST_THREADS = 4  # NumPy holds the interpreter's lock for too much of its time to use more
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -42,6 +48,19 @@ def run_jobs(jobs: Sequence[Job], executor: Executor | None, what: str, progress
             for future in futures:
                 future.cancel()
         return [outcomes[future] for future in futures]
+
+
+def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """As `map`, on several cores. Unlike an executor's, it takes only a few items ahead, so memory stays bounded."""
+    threads = min(usable_cores(), _MOST_THREADS)
+    with ThreadPoolExecutor(threads) as pool:
+        waiting: collections.deque[Future[Result]] = collections.deque()
+        for item in items:
+            waiting.append(pool.submit(function, item))
+            if len(waiting) > threads:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
 
 
 def all_results(outcomes: list[Any]) -> list[Any]:

@@ -15,7 +15,7 @@ def _found(name: str) -> Dataset | None:
     except DataUnavailableError as error:
         print(f"This is a simulation, since the recording is not available. {error}")
         return None
-    print(f"{data.description}\n{data.credit}")
+    print(f"From the data set {name}. {data.credit}")
     return data
 
 

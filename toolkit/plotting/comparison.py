@@ -92,6 +92,7 @@ def _scores(axes: Axes, comparison: Comparison, names: list[str]) -> None:
             axes.errorbar(-gap, place, xerr=2 * error, fmt="o", color=colour(place), capsize=3)
     axes.set_yticks(range(len(names)), [_plain(name) for name in names])
     axes.set(ylim=(len(names) - 0.5, -0.5), xlabel="nats from the best, ± 2 errors")
+    axes.xaxis.set_major_locator(MaxNLocator(5))
     axes.set_title("Log evidence" if comparison.ranked_by == "evidence" else "Predictive score", fontsize="medium")
 
 

@@ -9,8 +9,9 @@ from matplotlib.figure import Figure
 from numpyro.infer.inspect import get_model_relations
 
 from ..checks import bind, name_of, prepare, unsized
-from ..inference import Program
+from ..inference.program import Site
 from ..inference.runtime import TRACE_LOCK, float64
+from ..models import Model
 
 _BOXES = {
     "latent": {"boxstyle": "round,pad=0.5,rounding_size=1", "facecolor": "white"},
@@ -32,7 +33,8 @@ def graph_of(model: Callable[..., Any], data: Mapping[str, Any] | None) -> Figur
         parents = get_model_relations(program)["sample_sample"]
     if not parents:
         raise ValueError(f"{name_of(model)} has no sample sites, so there is no graph to draw.")
-    texts = {name: _text(program, name) for name in parents}
+    dims = model.axes(values) if isinstance(model, Model) else {}
+    texts = {name: _text(program.site(name), dims) for name in parents}
     widths = {name: _GAP + _CHARACTER * max(map(len, text.splitlines())) for name, text in texts.items()}
     rows, places = _rows(parents), {}
     for level, row in enumerate(rows):
@@ -64,10 +66,10 @@ def _rows(parents: dict[str, list[str]]) -> list[list[str]]:
     return [[name for name in parents if heights[name] == height] for height in range(max(heights.values()), -1, -1)]
 
 
-def _text(program: Program, name: str) -> str:
-    site = program.site(name)
-    axes = [
-        plate or str(size) for plate, size in zip(site.plates or (None,) * len(site.shape), site.shape, strict=True)
-    ]
-    title = f"{name} [{', '.join(axes)}]" if axes else name
+def _text(site: Site, dims: Mapping[str, tuple[str, ...]]) -> str:
+    """Axes go by the model's names, or else by plates that were named by hand, or else by their sizes."""
+    plates = zip(site.plates or (None,) * len(site.shape), site.shape, strict=True)
+    axes = [plate if plate and not plate[-1].isdigit() else str(size) for plate, size in plates]
+    axes = list(dims[site.name]) if len(dims.get(site.name, ())) == len(axes) > 0 else axes
+    title = f"{site.name} [{', '.join(axes)}]" if axes else site.name
     return f"{title}\n~ {site.family.removesuffix('Probs').removesuffix('Logits')}" if site.family else title

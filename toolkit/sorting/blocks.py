@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..jobs import in_threads
 from ..traces import Trace
 from .artefacts import is_saturated
 from .checks import require_finite
@@ -55,16 +56,10 @@ class Blocks:
         length = self._whole_steps(_SECONDS)
         return index * length, len(self.trace) if index == len(self) - 1 else (index + 1) * length
 
-    def __getitem__(self, index: int) -> Block:
-        start, stop = self.span(index)
-        first = max(start - self._margin, 0)
-        return self._made(index, self._read(first, min(stop + self._margin, len(self.trace))))
-
     def __iter__(self) -> Iterator[Block]:
         held, first, length = np.zeros((0, self.trace.shape[1])), 0, max(round(self.chunk * self.rate), 1)
         for index in range(len(self)):
-            start, stop = self.span(index)
-            low, high = max(start - self._margin, 0), min(stop + self._margin, len(self.trace))
+            low, high = self._reach(index)
             held, first = held[low - first :], low
             if starts := range(first + len(held), high, length):
                 held = np.concatenate([held, *(self._read(i, i + length) for i in starts)])
@@ -73,7 +68,12 @@ class Blocks:
     def spread(self) -> Iterator[Block]:
         """Every block, in an order such that those so far always cover the recording evenly."""
         golden = (np.arange(len(self)) * (np.sqrt(5) - 1) / 2) % 1
-        return (self[int(index)] for index in np.argsort(np.argsort(golden)))
+        read = ((index, self._read(*self._reach(index))) for index in np.argsort(np.argsort(golden)).tolist())
+        return in_threads(lambda each: self._made(*each), read)  # a vendor's reader may not bear threads
+
+    def _reach(self, index: int) -> tuple[int, int]:
+        start, stop = self.span(index)
+        return max(start - self._margin, 0), min(stop + self._margin, len(self.trace))
 
     @property
     def _margin(self) -> int:

@@ -16,10 +16,11 @@ from ..models.sorting.defaults import covariance_prior
 from ..models.sorting.views import mean_label_probabilities
 from ..sampling import sample_whole
 
-MAX_POSTERIOR_EVENTS = 4096
+MAX_POSTERIOR_EVENTS, FEW_POSTERIOR_EVENTS = 4096, 1024
+"""Where the posterior gives the probabilities, and where it only describes the units."""
 MIN_EVENTS = 10
 
-_LENGTHS = (1024, 2048, MAX_POSTERIOR_EVENTS)  # to which the events are padded
+_LENGTHS = (FEW_POSTERIOR_EVENTS, 2048, MAX_POSTERIOR_EVENTS)  # to which the events are padded
 _FEWEST = 30  # events of each unit in the posterior
 _CHAINS, _DRAWS, _WARMUP = 4, 250, 50
 _AVERAGED_DRAWS = 40
@@ -56,14 +57,20 @@ def no_units(n_events: int) -> Clustering:
 
 @float64()
 def sample_mixture(
-    features: np.ndarray, labels: np.ndarray, eligible: np.ndarray, model: MixtureSorter, seed: int, progress: bool
+    features: np.ndarray,
+    labels: np.ndarray,
+    eligible: np.ndarray,
+    model: MixtureSorter,
+    seed: int,
+    progress: bool,
+    most: int = MAX_POSTERIOR_EVENTS,
 ) -> SampledMixture:
     """Sample `model`, starting from the units that `labels` (N) mark out among `features` (N, D).
 
-    The posterior is that of some `eligible` (N) events, and keeps the units' numbers. Shapes are padded with
-    missing events, so that most recordings with as many units share their compiled code.
+    The posterior is that of at `most` so many `eligible` (N) events, and keeps the units' numbers. Shapes are
+    padded with missing events, so that most recordings with as many units share their compiled code.
     """
-    size, rows = features.shape[1], _chosen(labels, eligible, seed)
+    size, rows = features.shape[1], _chosen(labels, eligible, seed, most)
     if model.cov is None and model.covariance != "identity":  # a unit is about as wide as the noise
         model = dataclasses.replace(model, cov=covariance_prior(np.ones(size), model.covariance))
     model = model.resolve({"features": features[eligible]})
@@ -115,13 +122,14 @@ def renumbered(posterior: Any, order: np.ndarray, rows: np.ndarray) -> Any:
     return from_groups({n: g.assign_coords(event=rows) if "event" in g.dims else g for n, g in groups.items()})
 
 
-def _chosen(labels: np.ndarray, eligible: np.ndarray, seed: int) -> np.ndarray:
+def _chosen(labels: np.ndarray, eligible: np.ndarray, seed: int, most: int) -> np.ndarray:
     """Rows at random, but with a few of every unit, however rare."""
     rows = np.random.default_rng(seed).permutation(np.flatnonzero(eligible))
     first = np.zeros(len(rows), bool)
     for unit in range(labels.max() + 1):
         first[np.flatnonzero(labels[rows] == unit)[:_FEWEST]] = True
-    return np.sort(rows[np.argsort(~first, kind="stable")[:MAX_POSTERIOR_EVENTS]])
+    room = min(max(most, 2 * first.sum()), MAX_POSTERIOR_EVENTS)
+    return np.sort(rows[np.argsort(~first, kind="stable")[:room]])
 
 
 def _padded(features: np.ndarray, length: int) -> np.ndarray:

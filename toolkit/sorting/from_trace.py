@@ -77,7 +77,8 @@ def _with_posterior(events: Events, stages: Stages) -> clustering.Clustering:
     bars = np.array([np.median(certainty[labels == unit]) if unit in labels else 0 for unit in range(n_units)])
     eligible = (labels >= 0) & (certainty >= np.minimum(bars, _SURE)[labels])
     model = dataclasses.replace(stages.mixture, n_units=n_units)
-    mixture = clustering.sample_mixture(events.features, labels, eligible, model, stages.seed, stages.progress)
+    most = clustering.MAX_POSTERIOR_EVENTS if stages.own_mixture else clustering.FEW_POSTERIOR_EVENTS
+    mixture = clustering.sample_mixture(events.features, labels, eligible, model, stages.seed, stages.progress, most)
     if stages.own_mixture:
         none = probabilities[:, -1:]
         probabilities = (1 - none) * mixture.probabilities() + none * np.eye(n_units + 1)[-1]

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..jobs import in_threads
 from . import artefacts, curation
 from .conditioning import thinned
 from .detection import signed
@@ -71,22 +72,27 @@ def reestimated(
 ) -> tuple[list[Template], Members]:
     """The templates of the spikes that each one matches, and the events that none does."""
     frame, found, labels, strangers = templates[0].frame, [], [], []
-    for piece, events in zip(sample.pieces, sample.events, strict=True):
+
+    def sorted_out(index: int) -> tuple[Members, np.ndarray, Members]:
+        piece, events = sample.pieces[index], sample.events[index]
         match, checked = matched(piece, templates, FEW_ROUNDS)
         samples, own = match.spikes["time"], checked.keeps(match.spikes["time"])
         weights = match.presence[np.arange(len(samples)), match.spikes["template"]]
-        found.append(Members(match.waveforms(), piece.time + samples / frame.rate, weights).take(own))
-        labels.append(match.spikes["template"][own])
+        spikes = Members(match.waveforms(), piece.time + samples / frame.rate, weights).take(own)
         # Masked events too, since a large neuron that has no template yet looks like an artefact.
         alone = ~is_near(events, samples[match.presence.sum(axis=1) > 0.5], _EXPLAINED * frame.rate)
-        strangers.append(_cut(piece, match.residual, events[alone], frame))
+        return spikes, match.spikes["template"][own], _cut(piece, match.residual, events[alone], frame)
+
+    for spikes, owners, unmatched in in_threads(sorted_out, range(len(sample.pieces))):
+        found.append(spikes)
+        labels.append(owners)
+        strangers.append(unmatched)
         advance()
     members, label = _pooled(found), np.concatenate(labels)
     found.clear()
     groups = (members.take(label == index) for index in range(len(templates)))
-    return [estimate(group, frame) for group in groups if group.weights.sum() >= curation.MIN_SPIKES], _pooled(
-        strangers
-    )
+    large = (group for group in groups if group.weights.sum() >= curation.MIN_SPIKES)
+    return list(in_threads(lambda group: estimate(group, frame), large)), _pooled(strangers)
 
 
 def centred(template: Template, sample: Sample, either_sign: bool) -> Template:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from ..jobs import in_threads
 from . import artefacts
 from .artefacts import Stretch
 from .blocks import Block
@@ -62,9 +63,9 @@ class Scanner(NamedTuple):
         """Every event, and the masked stretches. `advance` is called for each block."""
         parts, stretches, step = [], [], self.survey.blocks.step
         seen = np.zeros(self.units.n_units + 1, int)
-        for block in self.survey.blocks:
-            if block.moving[:, self.survey.channels.used].any():
-                events, piece = self._events(block, seen)
+        for block, piece, match in in_threads(self._matched, self.survey.blocks):
+            if piece is not None:
+                events = self._events(block, piece, match, seen)
                 seen += np.bincount(events.probabilities.argmax(axis=1), minlength=len(seen))
                 parts.append(events)
                 for reason, mask in piece.masks.items():
@@ -75,16 +76,24 @@ class Scanner(NamedTuple):
             advance()
         return Events(*map(np.concatenate, zip(*parts, strict=True))), artefacts.joined(stretches)
 
-    def _events(self, block: Block, seen: np.ndarray) -> tuple[Events, Piece]:
+    def _matched(self, block: Block) -> tuple[Block, Piece | None, Match | None]:
+        """The work that needs no other block. A flat one has no piece, and without templates there is no match."""
+        if not block.moving[:, self.survey.channels.used].any():
+            return block, None, None
+        piece = self.survey.piece(block, self.survey.blocks.step)
+        if not self.units.templates:
+            return block, with_artefacts(piece, piece.white, self.frame.rate), None
+        match, piece = matched(piece, self.units.templates, ROUNDS, self.units.neurons)
+        return block, piece, match
+
+    def _events(self, block: Block, piece: Piece, match: Match | None, seen: np.ndarray) -> Events:
         """`seen` (K + 1) counts the events so far by unit."""
         frame, step, offsets = self.frame, self.survey.blocks.step, self.offsets
-        piece = self.survey.piece(block, step)
-        if self.units.templates:
-            match, piece = matched(piece, self.units.templates, ROUNDS, self.units.neurons)
+        if match is not None:
             samples, scales, residual = match.spikes["time"], match.spikes["amplitude"], match.residual
             probabilities, cores = self._probabilities(match), self._steadied(match)
         else:
-            residual, piece = piece.white, with_artefacts(piece, piece.white, frame.rate)
+            residual = piece.white
             samples, scales, probabilities, cores = np.zeros(0), np.zeros(0), np.ones((0, 1)), self.axes[:, :0].T
         others = self._unmatched(piece, samples)
         left = interpolate(residual, others, frame.offsets[frame.core]).reshape(len(others), len(self.axes))
@@ -104,7 +113,7 @@ class Scanner(NamedTuple):
         waveforms = interpolate(filtered, samples[rows[kept]] * step, offsets) / np.where(noise > 0, noise, np.inf)
         times = (block.first + samples[rows] * step) / self.survey.blocks.rate
         kept_fields = probabilities[rows], scales[rows], features[rows].astype(float), amplitudes[rows]
-        return Events(times, *kept_fields, kept, waveforms.astype(np.float32)), piece
+        return Events(times, *kept_fields, kept, waveforms.astype(np.float32))
 
     def _probabilities(self, match: Match) -> np.ndarray:
         """By unit. A spike that leaves much of its energy unexplained may be that of an unknown neuron."""

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..jobs import in_threads
 from . import artefacts
 from .blocks import Block, Blocks
 from .conditioning import Channels, in_noise_sd, standardised, usable_channels
@@ -111,5 +112,5 @@ def survey(blocks: Blocks, sign: str, threshold: float) -> tuple[Survey, Sample]
     edges = np.cumsum([0, *(len(piece.scaled) for piece in pieces)])
     events = [samples[(samples >= low) & (samples < high - 1)] - low for low, high in itertools.pairwise(edges)]
     events = [own[piece.keeps(own)] for piece, own in zip(pieces, events, strict=True)]
-    pieces = [piece._replace(white=whitened(piece.scaled, taps)) for piece in pieces]
+    pieces = list(in_threads(lambda piece: piece._replace(white=whitened(piece.scaled, taps)), pieces))
     return dataclasses.replace(found, taps=taps), Sample(pieces, events, sign)
