@@ -63,7 +63,7 @@ def preferred_angles(responses: Any, stimuli: Any, *, period: float = np.pi) -> 
 def mean_phases(phases: Sequence[Any]) -> Angles:
     """Each cell's mean phase, from a list with the phases of each cell's spikes, in radians.
 
-    If the spikes are von Mises with concentration κ, the likelihood of their mean is von Mises with κ |Σ exp(i phase)|.
+    If the spikes are von Mises with concentration κ, their mean's likelihood is von Mises with `κ |Σ exp(i phase)|`.
     κ comes from the cosines of all pairs of spikes, which few spikes do not inflate (Vinck et al. 2010), drawn towards
     that of all cells. A cell with no spike gets NaN.
     """

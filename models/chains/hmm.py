@@ -18,7 +18,7 @@ from ..fields import check_count
 
 
 class HiddenMarkov(dist.Distribution):
-    """Sequences (..., T, *event) emitted by a Markov chain over K states. NaN marks a missing step.
+    """Sequences `(..., T, *event)` emitted by a Markov chain over K states. NaN marks a missing step.
 
     Args:
         initial: (..., K), the law of the first state. Exact zeros are allowed here and in `transition`.
@@ -81,7 +81,7 @@ class HiddenMarkov(dist.Distribution):
         return self._each(lambda chain: chain.viterbi()[0], value)
 
     def sample_states(self, key: Array, value: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        """Paths from the posterior: (*sample_shape, ..., T)."""
+        """Paths from the posterior: `(*sample_shape, ..., T)`."""
 
         def paths(chain: Chain, index: Array) -> Array:
             keys = jax.random.split(jax.random.fold_in(key, index), int(np.prod(sample_shape)))
