@@ -126,7 +126,7 @@ class Late:
 @pytest.mark.usefixtures("no_posterior")
 def test_sample_numbers_beyond_two_to_the_31_stay_exact(monkeypatch):
     def last(self):  # skipping the silence, which would take a minute to read
-        return (self[index] for index in range(len(self) - 4, len(self)))
+        return (self._made(index, self._read(*self._reach(index))) for index in range(len(self) - 4, len(self)))
 
     monkeypatch.setattr(blocks.Blocks, "__iter__", last)
     monkeypatch.setattr(blocks.Blocks, "spread", last)

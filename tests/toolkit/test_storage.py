@@ -76,7 +76,7 @@ def test_a_plain_functions_results_survive_without_it(tmp_path):
     assert "converged" in neuropyro.plot(copy).axes[0].get_title()
     posterior = again(neuropyro.sample(scaled, data, draws=50, warmup=50, diagnose=False, **QUIET), tmp_path)
     assert posterior["sample_stats"]["diverging"].dtype == bool
-    assert neuropyro.plot(posterior).axes[0].get_ylabel() == "noise.scale"
+    assert neuropyro.plot(posterior).axes[0].get_xlabel() == "noise.scale"
 
 
 def test_a_sorting_with_no_events(tmp_path):

@@ -115,7 +115,7 @@ def test_a_study_keeps_the_units_of_some_groups(tmp_path):
     (tmp_path / "cells.res.1").write_text("10\n20\n30\n")
     (tmp_path / "cells.clu.1").write_text("3\n0\n2\n1\n")
     (tmp_path / "study.toml").write_text("""
-        model = { name = "PolyaProcess", dt = 0.01 }
+        model = { name = "GammaPoissonChain" }
         data.counts = { spikes = "cells.res.1", rate = 1000, groups = "good", dt = 0.01, stop = 0.04 }
         priors.plain = {}
     """)
