@@ -117,9 +117,9 @@ def _sweep(events: Superposition, choices: Array, counted: Array) -> Sweep:
     bound = jax.nn.logsumexp(opening, axis=1).sum() + parts.sum() + scales[events.which].sum()
 
     def advance(carry: tuple[Array, ...], event: tuple[Any, ...]) -> tuple[tuple[Array, ...], Any]:
-        (states, log_label, waits, fires), (future, which, count, *weights) = carry, event
+        (states, log_label, waits, fires), ((value, rest), which, count, *weights) = carry, event
         silence = silences[which] + _BARRED
-        found = ahead(*future, silence, *weights)
+        found = ahead(value, rest, silence, *weights)
         log_choice = jax.nn.log_softmax(jnp.sum(states[:, None] * jnp.log(found.waiting), axis=(2, 3)) + found.rest)
         joint = jnp.maximum(log_label[:, None] + log_choice, -1e30)  # so that each label keeps a past
         log_label = jax.nn.logsumexp(joint, axis=0)
@@ -131,7 +131,7 @@ def _sweep(events: Superposition, choices: Array, counted: Array) -> Sweep:
         states = jnp.where(own, fired, arriving * found.arrived)
         uses = jnp.sum((count * label[:, None, None] * ratio)[..., None] * found.arrived[:, :, None], axis=0)
         fires += (count * label[:-1, None] * firing)[..., None] * found.marked[:, None]
-        alone = states * jnp.exp(-future[0])
+        alone = states * jnp.exp(-value)
         filtered = jnp.sum(label[:, None, None] * alone / alone.sum(axis=2, keepdims=True), axis=0)
         results = jnp.exp(log_choice), label[:-1, None] * fired, label[-1], filtered
         return (states, log_label, waits.at[which].add(uses), fires), results

@@ -40,7 +40,7 @@ def check_blocks(
     before, measure = prior_draws(program, count, seed), jax.jit(jax.vmap(lambda values: _measure(program, values)))
     keys = jax.random.split(jax.random.key(seed + 1, impl="philox4x32"), (count, sweeps))
     move = jax.jit(lambda beta: _move(program, keys, before, beta))
-    log_marginals = jax.jit(lambda beta: jax.vmap(program.hooks.blocks(program.data, beta)[0].log_marginal)(before))
+    log_marginals = jax.jit(lambda beta: _log_marginals(program, before, beta))
     likelihood, statistics = map(np.asarray, measure(before))
     names = [name for name, values in before.items() for _ in range(values[0].size)]
     names = 2 * [*names, "the log prior", "the log likelihood"]
@@ -72,6 +72,11 @@ def _measure(program: Program, values: Values) -> tuple[Array, Array]:
     likelihood = program.log_density(values) - prior
     flat = jnp.concatenate([jnp.ravel(value) for value in values.values()] + [jnp.stack([prior, likelihood]) / 10])
     return likelihood, jnp.concatenate([jnp.tanh(flat), 1 / (1 + flat**2)])
+
+
+def _log_marginals(program: Program, draws: Values, beta: Any) -> Any:
+    log_marginal = program.hooks.blocks(program.data, beta)[0].log_marginal
+    return None if log_marginal is None else jax.vmap(log_marginal)(draws)
 
 
 def _move(program: Program, keys: Array, before: Values, beta: Array) -> Values:

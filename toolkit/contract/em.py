@@ -146,7 +146,8 @@ def _check_bound(steps: Steps, params: Values) -> str:
         bounds = jax.lax.map(lambda point: steps.expect(top | place(unravel(point)), Relaxation())[1], points)
         return from_e_step, (bounds[: len(flat)] - bounds[len(flat) :]) / (2 * _NUDGE)
 
-    require_close(*slopes(), what="The E-step's gradient", rtol=1e-3, atol=1e-4)
+    found, expected = slopes()
+    require_close(found, expected, "The E-step's gradient", rtol=1e-3, atol=1e-4)
     return f"EM climbs a bound, which is {gap:.3f} nats below the program's density."
 
 

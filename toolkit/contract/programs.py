@@ -43,7 +43,8 @@ def check_program(model: Model, data: Mapping[str, Any], *, seed: int = 0) -> st
 
     values = {name: simulated[name][0] for name in program.names("latent")}
     densities = jax.jit(lambda values: (log_density(model, (), data, values)[0], program.log_density(values)))
-    require_close(*densities(values), what="NumPyro's log_density")
+    found, expected = densities(values)
+    require_close(found, expected, "NumPyro's log_density")
 
     @jax.jit  # or NumPyro compiles each operation of its set-up alone
     def run(key: Array) -> Values:

@@ -36,7 +36,8 @@ def graph_of(model: Callable[..., Any], data: Mapping[str, Any] | None) -> Figur
     dims = model.axes(values) if isinstance(model, Model) else {}
     texts = {name: _text(program.site(name), dims) for name in parents}
     widths = {name: _GAP + _CHARACTER * max(map(len, text.splitlines())) for name, text in texts.items()}
-    rows, places = _rows(parents), {}
+    rows = _rows(parents)
+    places: dict[str, tuple[float, float]] = {}
     for level, row in enumerate(rows):
         row.sort(key=lambda name: np.mean([places[parent][0] for parent in parents[name]] or [0.0]))
         own = np.array([widths[name] for name in row])
