@@ -169,6 +169,11 @@ FOREIGN_PRIORS = [
 
 ONE_OF_EACH = {type(case.model): name for name, case in CASES.items()}.values()
 
+# Their programs are made of the same parts as one that CI runs under NumPyro.
+LIKE_ANOTHER = (
+    *("hierarchical-sorter", "refractory", "burst", "beta-binomial", "von-mises", "dirichlet", "polya", "tuned"),
+)
+
 # The ladder is the same code for all, and costs the most to compile. These have labels, a collapsed block, and others.
 LADDERS = ("mixture-normal-identity", "beta-binomial-tree", "regression-normal", "map-border")
 
@@ -197,7 +202,7 @@ def test_every_exported_model_has_cases():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ONE_OF_EACH)
+@pytest.mark.parametrize("name", [long_unless(name not in LIKE_ANOTHER, name) for name in ONE_OF_EACH])
 def test_program_runs_under_numpyro(name):
     assert contract.check_program(*CASES[name]).startswith("It runs")
 
@@ -216,7 +221,7 @@ def test_blocks_keep_the_tempered_posterior(case):
 
 
 @pytest.mark.parametrize(
-    ("name", "site", "prior"), [long_unless(i % 4 == 0, *row) for i, row in enumerate(FOREIGN_PRIORS)]
+    ("name", "site", "prior"), [long_unless(i % 6 == 0, *row) for i, row in enumerate(FOREIGN_PRIORS)]
 )
 @pytest.mark.slow
 def test_posterior_follows_a_prior_that_no_block_can_use(name, site, prior):

@@ -29,6 +29,7 @@ from .reference import (
 )
 
 _DRAWS = 100_000
+_STARTS = 30
 
 
 @float64()
@@ -55,9 +56,13 @@ def check_program(model: Model, data: Mapping[str, Any], *, seed: int = 0) -> st
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Continuous inference poorly handles circular")  # `sample` does not
-        draws = run(second)
-    for name in program.names("latent", discrete=False):
-        require(np.ptp(draws[name], axis=0).any(), f"NumPyro's MCMC never moves {name}. Its gradient may be NaN.")
+        # NumPyro starts discrete sites at one draw from their prior, which the data may rule out.
+        for key in jax.random.split(second, _STARTS):
+            draws = run(key)
+            stuck = [name for name in program.names("latent", discrete=False) if not np.ptp(draws[name], axis=0).any()]
+            if not stuck:
+                break
+    require(not stuck, f"NumPyro's MCMC never moves {', '.join(stuck)}. Its gradient may be NaN.")
     return "It runs under NumPyro's Predictive, log_density and MCMC."
 
 
