@@ -37,6 +37,9 @@ def compared(model: Any, data: dict[str, Any], truth: np.ndarray, memory: float 
     batch = neuropyro.fit(model, whole, tol=1e-7, progress=False)
     first = neuropyro.fit(model, {name: values[: len(truth) // 10] for name, values in whole.items()}, progress=False)
     found = {"batch": hard_labels(batch.latents["label"], model.n_units)}
+    if memory is None:  # to tell a poor start from a poor pass
+        resumed = neuropyro.fit(first.model, whole, init=first.params, tol=1e-7, progress=False)
+        found["batch from the first fit"] = hard_labels(resumed.latents["label"], model.n_units)
     options: dict[str, Any] = {"first fit held": {"learn": False}, "on-line": {}}
     for name, settings in (options | ({"forgetting": {"memory": memory}} if memory else {})).items():
         stream, starts = neuropyro.Stream(first, **settings), range(0, len(truth), BATCH)
@@ -48,6 +51,7 @@ def compared(model: Any, data: dict[str, Any], truth: np.ndarray, memory: float 
 def run(quick: bool) -> None:
     size, seeds = (4000, range(1)) if quick else (20_000, range(10))
     cases = {
+        "Stationary clusters 4 sd apart": (MixtureSorter(4), lambda seed: clusters(seed, size, 4.0, 0.0), None),
         "Stationary clusters 3 sd apart": (MixtureSorter(4), lambda seed: clusters(seed, size, 3.0, 0.0), None),
         "Clusters 6 sd apart that drift by 5": (MixtureSorter(4), lambda seed: clusters(seed, size, 6.0, 5.0), 5.0),
         "Stationary bursting cells": (BurstSorter(3), lambda seed: bursting(seed, size // 4, 0.0), None),

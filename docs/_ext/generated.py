@@ -70,8 +70,15 @@ def _complete(_: Sphinx, page: str, source: list[str]) -> None:
         source[0] += _from_code(page[4:])
 
 
+def _escape_initials(*arguments: Any) -> None:
+    """A description that begins "K. " would be read as a lettered list."""
+    lines = arguments[-1]
+    lines[:] = [re.sub(r"^(\s+\w+: )([A-Z]\. )", r"\1\\\2", line) for line in lines]
+
+
 def setup(app: Sphinx) -> None:
     """Hook into the build."""
     plt.switch_backend("Agg")
     app.connect("builder-inited", _draw_graphs)
     app.connect("source-read", _complete)
+    app.connect("autodoc-process-docstring", _escape_initials, priority=100)  # before Napoleon

@@ -13,7 +13,7 @@ def _markup(node: nodes.Element, display: str) -> str:
     markup = convert(node.astext().replace("{gathered}", "{matrix}"), display=display)
     if unknown := re.search(r"\\[A-Za-z]+", markup):
         logging.getLogger(__name__).warning("An equation has the unknown command %s", unknown[0], location=node)
-    return markup
+    return markup.replace("<mi>&#x0007E;</mi>", "<mo>&#x0223C;</mo>")  # \sim comes as a letter, with no space around it
 
 
 def _inline(writer: Any, node: nodes.math) -> None:
