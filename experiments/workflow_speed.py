@@ -21,7 +21,7 @@ import numpyro.distributions as dist
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS
 
-import neuropyro
+from neuropyro import calibrate  # loaded on first use otherwise, which would be timed
 
 from .measure import isolated, show, timed
 
@@ -37,7 +37,7 @@ def regression(design: np.ndarray, response: np.ndarray) -> None:
 
 def library(design: np.ndarray, count: int) -> dict[str, Any]:
     data = {"design": design, "response": np.full(len(design), np.nan)}
-    run = timed(lambda: neuropyro.calibrate(regression, data, datasets=count, warmup=WARMUP, progress=False))
+    run = timed(lambda: calibrate(regression, data, datasets=count, warmup=WARMUP, progress=False))
     ess = run.result.table["ess"].drop("log likelihood").min()
     return {"method": "calibrate", "seconds": run.seconds, "compile_s": run.compile_seconds, "ess": ess}
 
