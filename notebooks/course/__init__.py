@@ -7,13 +7,14 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 from IPython.display import Code
+from matplotlib.figure import Figure
 
 from neuropyro.plotting import PALETTE
 
 from . import recordings
 from .checks import check
 
-__all__ = ["check", "program", "recordings", "setup"]
+__all__ = ["add_units", "check", "program", "recordings", "setup"]
 
 
 def setup() -> None:
@@ -28,3 +29,14 @@ def setup() -> None:
 def program(model: Any) -> Code:
     """The NumPyro program of a model of the zoo."""
     return Code(textwrap.dedent(inspect.getsource(type(model).__call__)), language="python")
+
+
+def add_units(figure: Figure, **units: str) -> None:
+    """Add a unit to each axis whose label starts with its name. The library cannot know the units of your data."""
+    labels = [axis.label for axes in figure.axes for axis in (axes.xaxis, axes.yaxis)]
+    for name, unit in units.items():
+        named = [label for label in labels if label.get_text().partition(" ")[0] == name]
+        if not named:
+            raise ValueError(f"No axis of this figure is labelled {name!r}.")
+        for label in named:
+            label.set_text(f"{label.get_text()} ({unit})")
