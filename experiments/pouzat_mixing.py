@@ -12,6 +12,7 @@ from numpyro.diagnostics import autocorrelation
 
 import neuropyro
 from neuropyro.models import RenewalSorter
+from neuropyro.plotting import PALETTE
 
 from .measure import isolated, mixing, save_figure, show, timed
 from .simulations import TABLE_1, pouzat_trains
@@ -58,6 +59,7 @@ def sweep_time(n_spikes: int) -> dict[str, float]:
 def run(quick: bool) -> None:
     rows = [isolated(measure, name, *((300, 20) if quick else (3000, 1))) for name in SAMPLERS]
     figure, axes = plt.subplots(layout="constrained")
+    axes.set_prop_cycle(color=PALETTE)
     for row in rows:
         axes.plot(*row.pop("curve"), label=row["sampler"])
     axes.set(xscale="symlog", xlim=0, xlabel="lag (sweeps)", ylabel="autocorrelation of the slowest recovery rate")

@@ -5,6 +5,7 @@ import numpy as np
 
 import neuropyro
 from neuropyro.models import StimulusDecoder
+from neuropyro.plotting import PALETTE
 
 from .decoder_speed import RANK, RECOVERY, spikes_from, square_wave
 from .measure import save_figure, show
@@ -60,6 +61,7 @@ def draw_errors(rows: list[dict]) -> None:
     """Fig. 3.6."""
     table = show("The error in a square wave", rows)
     figure, axes = plt.subplots(figsize=(5.5, 4), layout="constrained")
+    axes.set_prop_cycle(color=PALETTE)
     for jitter, own in table.groupby("jitter"):
         axes.errorbar(own["neurons"], own["mse"], own["stderr"], marker="o", label=f"jitter of {jitter:g} steps")
     axes.set(xscale="log", yscale="log", xlabel="neurons", ylabel="mean squared error")

@@ -11,6 +11,7 @@ from jax.scipy.special import gammaln
 import neuropyro
 from neuropyro.inference.draws import categorical, log_gamma
 from neuropyro.models import BetaBinomialChain
+from neuropyro.plotting import PALETTE
 
 from .measure import best_of, save_figure, show
 
@@ -51,6 +52,7 @@ def run(quick: bool) -> None:
     sweeps, rows = 100 if quick else 5000, []
     figure, grid = plt.subplots(1, 3, figsize=(11, 3.6), sharey=True, layout="constrained")
     for axes, trials in zip(grid, (1, 10, 100), strict=True):
+        axes.set_prop_cycle(color=PALETTE)
         for rank in (10,) if quick else (2, 10, 100):
             errors, pace, exact = measure(trials, rank, sweeps, 2 if quick else 25)
             (line,) = axes.loglog(1e3 * pace * np.arange(1, sweeps + 1), errors, label=f"R = {rank}")

@@ -5,6 +5,7 @@ import numpy as np
 
 import neuropyro
 from neuropyro.models import BetaBinomialChain
+from neuropyro.plotting import PALETTE
 
 from .measure import save_figure, show
 
@@ -13,6 +14,7 @@ TRUE_RANK, N_STEPS, RANKS = 5, 1000, range(1, 13)
 
 def run(quick: bool) -> None:
     figure, axes = plt.subplots(layout="constrained")
+    axes.set_prop_cycle(color=PALETTE)
     rows = []
     for trials in (1, 10, 100, 10_000):
         chosen = []

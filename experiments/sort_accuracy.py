@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 import neuropyro
+from neuropyro.plotting import PALETTE
 from neuropyro.sorting.amplitudes import AmplitudeLaw
 from neuropyro.sorting.blocks import Blocks
 from neuropyro.sorting.conditioning import band_passed, in_noise_sd
@@ -101,6 +102,7 @@ def summarise(rows: list[dict[str, Any]]) -> None:
     show("Totals over seeds, and mean accuracy", total.drop(columns=["close", "close_found", "alone", "alone_found"]))
 
     figure, axes = plt.subplots(figsize=(5, 5), layout="constrained")
+    axes.set_prop_cycle(color=PALETTE)
     axes.plot([0, 1], [0, 1], "k:", linewidth=1)
     errors = []
     for name, tables in table.dropna(subset="reliability").groupby("case", sort=False)["reliability"]:
