@@ -22,7 +22,7 @@ from ..core.fields import is_family, unwrapped
 from .base import IntegratedSteps
 from .kernels.linear import Linear
 from .kernels.sampling import Regression
-from .observations.families import Family
+from .observations.base import Family
 from .observations.log_poisson import log_factorials
 from .poisson import PoissonGLM
 

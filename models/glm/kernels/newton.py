@@ -17,7 +17,7 @@ from jax.scipy.linalg import solve_triangular
 
 from ....inference.numerics.runtime import compiled, static
 from ....inference.program.kernel import Pytree
-from ..observations.families import Family
+from ..observations.base import Family
 from ..terms.designs import Dense
 from .predictor import Columns, Predictor
 

@@ -43,7 +43,7 @@ from ....inference.numerics.splitmix import quick_key
 from ....inference.program.binding import temper
 from ...core.fields import is_prior
 from ...priors.population import TermPrior
-from ..observations.families import Family
+from ..observations.base import Family
 from .evidence import Problem
 from .predictor import Columns, Part, Predictor
 from .prior_moves import Priors, State, can_walk, first_root, no_excess, typical

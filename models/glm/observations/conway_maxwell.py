@@ -1,8 +1,9 @@
-"""Conway-Maxwell-Poisson counts: their normaliser, a table of it, and exact draws (Shmueli et al. 2005)."""
+"""Conway-Maxwell-Poisson counts: the family, its normaliser and a table of it, and draws (Shmueli et al. 2005)."""
 
 from __future__ import annotations
 
-from typing import Any
+import dataclasses
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +14,66 @@ from jax.scipy.special import gammaln
 from numpyro.distributions import constraints
 from numpyro.distributions.util import promote_shapes
 
+from ....inference.numerics.factorials import log_factorial
+from .base import Family, Start, with_slope
+
 _DROP = 30.0  # nats below the largest term, at which the normaliser's sum ends
 _TERMS, _SINGLE_TERMS, _EASING = 84, 38, 2.5  # of that sum: all, those before the stride grows, and over how many
 _CELLS, _DEGREE, _LAST = 128, 5, 0.88  # of the table, which ends near two million counts
+
+
+class ConwayMaxwell(Family):
+    """Counts with p(y) ∝ λ^y / (y!)^dispersion, which are more regular than Poisson above a dispersion of 1.
+
+    λ is set so that the mean is close to dt · exp(η), which makes η and the dispersion nearly independent. `mean`
+    is the exact one. The normaliser comes from a table for each neuron, so a bin costs the same at any count.
+    """
+
+    equation = "ConwayMaxwellPoisson(mean near dt · exp(η), dispersion)"
+    has_dispersion = True
+    default_dispersion = "~ LogNormal(0, 0.7), where 1 is Poisson and more is more regular"
+
+    @classmethod
+    def of(cls, dt: Any, dispersion: Any = None) -> Self:
+        family = super().of(dt, dispersion)
+        return dataclasses.replace(family, table=tabulate(family.dispersion))
+
+    @classmethod
+    def start(cls, response: np.ndarray, dt: Any) -> Start:
+        start = super().start(response, dt)
+        return start._replace(dispersion=np.ones_like(start.gain))
+
+    @classmethod
+    def dispersion_prior(cls, start: Start) -> dist.Distribution:
+        return dist.LogNormal(0.0, 0.7)
+
+    def mean(self, predictor: Array) -> Array:
+        return with_slope(self._log_normaliser, predictor)[1] / with_slope(self._log_rate, predictor)[1]
+
+    def sample(self, key: Array, predictor: Array) -> Array:
+        return draw(key, self._log_rate(predictor), self.dispersion)
+
+    def noise(self, key: Array, shape: tuple[int, ...]) -> Array:
+        return jax.random.split(key, shape[0])
+
+    def from_noise(self, noise: Array, predictor: Array) -> Array:
+        return self.sample(noise, predictor)
+
+    def _log_rate(self, predictor: Array) -> Array:
+        return log_rate_near(self._log_mean(predictor), self.dispersion)
+
+    def _log_normaliser(self, predictor: Array) -> Array:
+        return look_up(self.table, self._log_mean(predictor), self.dispersion)
+
+    def _log_kernel(self, y: Array, predictor: Array) -> Array:
+        return y * self._log_rate(predictor) - self._log_normaliser(predictor)
+
+    def _log_base(self, y: Array) -> Array:
+        return -self.dispersion * log_factorial(y)
+
+    def _slopes(self, y: Array, predictor: Array) -> tuple[Array, Array]:
+        (mean, rise), slope = with_slope(self.mean, predictor), with_slope(self._log_rate, predictor)[1]
+        return (y - mean) * slope, jnp.maximum(rise * slope, 0.0)
 
 
 class ConwayMaxwellPoisson(dist.Distribution):

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .families import Family, Response
+from .base import Family, Response
 
 
 class Loop(NamedTuple):

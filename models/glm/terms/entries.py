@@ -10,7 +10,7 @@ import numpy as np
 from ....inference.numerics.runtime import Values
 from ...core.fields import first_position, real_array
 from ...priors.base import WeightPrior
-from ..observations.families import Family
+from ..observations.base import Family
 from .base import Term, Terms, check_categories
 from .covariates import Linear
 

@@ -26,7 +26,8 @@ from ...models import Model
 from ...models.core.fields import StructuredPrior, check_count
 from ...models.core.named_terms import HasTerms
 from ...models.glm.base import RateModel
-from ...models.glm.observations.families import Family, Poisson
+from ...models.glm.observations.base import Family
+from ...models.glm.observations.families import Poisson
 from ...results.fit import Fit, contents, labels_of
 from ...results.posterior import axis_names, observations, source_of, variable_name
 from ..seeds import derived_seed
