@@ -286,7 +286,8 @@ LIKE_ANOTHER = ("hierarchical-sorter", "refractory", "burst", "beta-binomial", "
 # The ladder is the same code for all, and costs the most to compile. These have labels, a collapsed block, and others.
 LADDERS = ("mixture-normal-identity", "beta-binomial-tree", "regression-normal", "map-border")
 
-ZOO = {m for m in map(vars(models).get, models.__all__) if isinstance(m, type) and issubclass(m, models.Model)}
+EXPORTED = [getattr(models, name) for name in models.__all__]
+ZOO = {m for m in EXPORTED if isinstance(m, type) and issubclass(m, models.Model)}
 ZOO -= {models.Model, models.LowRankModel, models.RateModel}
 
 

@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 
 from ..numerics.runtime import Values
@@ -20,6 +19,8 @@ def ascend(objective: Callable[[Values], Array], program: Program, params: Value
 
     The search is unconstrained but has no Jacobian term, so the mode is that of the sites' own space.
     """
+    import optax  # few models come here, and it is slow to import
+
     start, values_at = flattened(program, params, names)
 
     def loss(point: Array) -> Array:

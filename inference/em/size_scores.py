@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from .climb import Climb
 from .components import Components
@@ -29,7 +29,7 @@ def build_score(name: str, family: Components, rng: np.random.Generator) -> tupl
     The evidence approximations add log K!, since K components have that many equivalent modes.
     """
     n_free = family.n_free() + 1
-    price = max(stats.chi2.isf(_LEVEL, n_free) / 2, _LEAST_PRICE * n_free)
+    price = max(special.chdtri(n_free, _LEVEL) / 2, _LEAST_PRICE * n_free)
 
     def modes(at: Climb) -> float:
         return math.lgamma(family.count(at.params) + 1)

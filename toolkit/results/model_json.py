@@ -8,6 +8,7 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints, transforms
 
+from .. import models
 from ..inference.numerics.runtime import float64
 from ..models import Model
 from ..models.core.fields import StructuredPrior, arguments_of, describe
@@ -54,6 +55,10 @@ def model_from_json(text: str) -> Model | None:
 
 
 def _subclass(base: type, name: str) -> Any:
+    """The zoo's class of that name, which may have yet to be imported; or else any that has been defined."""
+    own = getattr(models, name) if name in models.__all__ else None
+    if isinstance(own, type) and issubclass(own, base):
+        return own
     pending = [base]
     while pending:
         subclasses: list[type] = pending.pop().__subclasses__()

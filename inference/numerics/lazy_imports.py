@@ -1,0 +1,32 @@
+"""Public names that are imported when first used, so that a verb or a model loads no other."""
+
+import ast
+import importlib
+import importlib.util
+import inspect
+import sys
+from collections.abc import Callable
+from typing import Any
+
+
+def on_first_use(name: str) -> tuple[Callable[[str], Any], Callable[[], list[str]]]:
+    """The `__getattr__` and `__dir__` of the module `name`, whose exports are imported under `if TYPE_CHECKING:`.
+
+    Those statements are read from its source, so that type checkers and the running code go by the same list.
+    """
+    module = sys.modules[name]
+    blocks = (node for node in ast.parse(inspect.getsource(module)).body if isinstance(node, ast.If))
+    statements = (node for block in blocks for node in block.body if isinstance(node, ast.ImportFrom))
+    homes = {alias.name: "." * node.level + (node.module or "") for node in statements for alias in node.names}
+
+    def find(attribute: str) -> Any:
+        home = homes.get(attribute, ".")
+        if home != ".":
+            found = getattr(importlib.import_module(home, module.__package__), attribute)
+            return vars(module).setdefault(attribute, found)
+        may_be_inside = name == module.__package__ and attribute.isidentifier() and not attribute.startswith("_")
+        if attribute in homes or (may_be_inside and importlib.util.find_spec(f"{name}.{attribute}")):
+            return importlib.import_module(f".{attribute}", module.__package__)
+        raise AttributeError(f"module {name!r} has no attribute {attribute!r}")
+
+    return find, lambda: sorted({*homes, *vars(module)})
