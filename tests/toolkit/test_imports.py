@@ -23,7 +23,7 @@ for statement in sys.argv[1:]:
 print(json.dumps(found))
 """
 VERBS = "from neuropyro import fit, sample, simulate"
-MODELS = {"PoissonGLM": "glm", "MixtureSorter": "sorting", "GammaPoissonChain": "chains", "VonMisesMap": "maps"}
+MODELS = {"PoissonGLM": "glm", "MixtureSorter": "sorting", "DirichletChain": "chains", "SparseRegression": "regression"}
 SPEC = json.dumps({"model": "PoissonGLM", "fields": {"dt": 0.1}})
 SAVED = f"from neuropyro.results.model_json import model_from_json; assert model_from_json({SPEC!r})"
 
