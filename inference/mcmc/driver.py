@@ -27,6 +27,7 @@ from ..numerics.runtime import (
 )
 from ..program.binding import Program, log_terms, staged
 from ..program.labels import marginal_log_density
+from ..program.padding import NO_PADDING, Padding
 from ..program.pointwise import pointwise_of
 from ..program.random_start import no_finite_start, random_start
 from .capabilities import KnowsStart, averages_of, probabilities_of, unkept_of
@@ -66,7 +67,7 @@ class Run:
 
     Running means take in every `thin`-th state. Chains begin at `start`, which may be a list by chain, or at random.
     The draws depend on the seed alone, not on threads, timing or pauses. Independent draws need no warm-up or
-    thinning, and are made many at a time.
+    thinning, and are made many at a time. Any `padding` of the program's data is cut from each draw as it is kept.
     """
 
     def __init__(
@@ -82,10 +83,12 @@ class Run:
         seed: int = 0,
         start: Values | list[Values] | None = None,
         log_likelihood: bool = True,
+        padding: Padding = NO_PADDING,
     ) -> None:
-        layout = draw_layout(program, plan, log_likelihood, chains * draws)
+        kept = draw_layout(program, plan, log_likelihood, chains * draws, padding)._replace(averages={})
+        layout, self.padding = draw_layout(program, plan, log_likelihood, 0), padding
         capacity = int(np.clip(_BUFFER_BYTES // bytes_of(layout), 1, _BUFFER_DRAWS))
-        self.output = jax.tree.map(lambda a: np.empty((chains, draws, *a.shape), a.dtype), layout._replace(averages={}))
+        self.output = jax.tree.map(lambda a: np.empty((chains, draws, *a.shape), a.dtype), kept)
         self.program = staged(jax.device_put(program)) if plan.staged else jax.device_put(program)
         if start is None and isinstance(self.program.kernel, KnowsStart):
             start = self.program.kernel.start
@@ -162,7 +165,9 @@ class Run:
             sums = np.array([[np.asarray(part[name]) for part in at.sums] for at in self.chains])
             means = (sums.T / np.maximum(counts, 1).T).T
             averages[name] = np.where(counts.T > 0, means.T, means[:, :1].T).T  # an empty half repeats the first
-        return jax.tree.map(lambda rows: rows[:, :least], self.output)._replace(averages=averages)
+        return jax.tree.map(lambda rows: rows[:, :least], self.output)._replace(
+            averages=self.padding.trimmed(averages, 2)
+        )
 
     @property
     def _static(self) -> tuple[Plan, bool, int]:
@@ -183,7 +188,7 @@ class Run:
             self.program, at.state, at.sums[later], count, self.thin, self.stride, *self._static
         )
         for target, source in zip(jax.tree.leaves(self.output), jax.tree.leaves(buffer), strict=True):
-            target[chain, at.kept : at.kept + count] = np.asarray(source)[:count]
+            target[chain, at.kept : at.kept + count] = np.asarray(source)[tuple(map(slice, (count, *target.shape[2:])))]
         self.chains[chain] = Progress(
             state, (at.sums[0], sums) if later else (sums, at.sums[1]), at.warmed, at.kept + count
         )
@@ -222,9 +227,13 @@ def best_start(
     return widen({name: ends.posterior[name][best, -1] for name in program.names("latent")})
 
 
-def draw_layout(program: Program, plan: Plan, log_likelihood: bool, n_draws: int) -> Draws:
-    """The shapes of one draw, and of the averages. Raises if `n_draws` would not fit in memory."""
-    layout = shapes_of(_first_draw, program, plan, log_likelihood)
+def draw_layout(
+    program: Program, plan: Plan, log_likelihood: bool, n_draws: int, padding: Padding = NO_PADDING
+) -> Draws:
+    """Blanks shaped as one draw and the averages, less any `padding`. Raises if `n_draws` would not fit in memory."""
+    shapes = shapes_of(_first_draw, program, plan, log_likelihood)
+    layout = Draws(*jax.tree.map(lambda a: np.broadcast_to(np.zeros((), a.dtype), a.shape), shapes))
+    layout = Draws(*map(padding.trimmed, layout))
     remedy = "Keep fewer draws. thin= spaces them out."
     require_memory(n_draws * bytes_of(layout), f"{n_draws:,} draws", remedy)
     return layout

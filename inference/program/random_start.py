@@ -32,7 +32,8 @@ def random_start(key: Array, program: Program, best: bool = False) -> tuple[Valu
 def no_finite_start(program: Program, faults: Values) -> ValueError:
     """The error for a program whose density was not finite at any start."""
     sites = ", ".join(repr(name) for name, count in faults.items() if count) or "some site"
-    dirty = [name for name, array in program.data.items() if not np.isfinite(array).all()]
+    checked = program.names("observed") if program.is_model else ()
+    dirty = [name for name, array in program.data.items() if name not in checked and not np.isfinite(array).all()]
     hint = f" The data {dirty} hold NaN or infinite values; only observations may be NaN." if dirty else ""
     return ValueError(
         f"The log density of {sites} is not finite at any of {_TRIES} starting points. Check that the "

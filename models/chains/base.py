@@ -14,6 +14,7 @@ from ...inference import Program, Steps
 from ...inference.numerics.runtime import Values, compiled, require_memory, static, to_numpy, widen
 from ...inference.program.binding import temper
 from ..core.fields import check_count, is_prior
+from ..core.padding import Paddable, padded
 from ..core.panels import Panel
 from ..core.smoothable import Smoothable
 from . import ranks, views
@@ -33,7 +34,7 @@ class Likelihood(NamedTuple):
     log_constant: Array
 
 
-class LowRankModel(Smoothable):
+class LowRankModel(Smoothable, Paddable):
     """A low-rank prior on `state`, with conjugate observations. Subclasses define `prior` and `likelihood`."""
 
     rank: int | None = static(default=None)
@@ -89,17 +90,21 @@ class LowRankModel(Smoothable):
 
     def moments(self, data: Values) -> Moments:
         """The exact log evidence, mean and sd as NumPy arrays, for fixed fields."""
-        return to_numpy(_moments(*widen((self, data))))
+        model, data, padding = padded(*widen((self, data)))
+        log_evidence, mean, sd = to_numpy(_moments(model, data))
+        return Moments(log_evidence, *(padding.trimmed({"state": each})["state"] for each in (mean, sd)))
 
     def marginals(self, data: Values) -> Marginals:
         """The exact posterior law of each element of the state, for fixed fields."""
         self.require_memory(data, "Quantiles and densities", copies=4)
-        return jax.device_get(_marginals(*widen((self, data))))
+        model, data, padding = padded(*widen((self, data)))
+        marginals = jax.device_get(_marginals(model, data))  # a step may have several rows
+        return jax.tree.map(lambda rows: rows[: len(rows) * padding.length // padding.size], marginals)
 
     def require_memory(self, data: Values, what: str = "Inference", copies: float = 1) -> None:
         """Refuse at once a rank that is too large."""
         if self.rank is not None:
-            (working, kept), shape = self.entries(data), np.shape(data[self.observed])
+            (working, kept), shape = self.entries(data), np.shape(data[self.observed][: self.length])
             task = f"{what} with rank {self.rank:,} on data of shape {shape}"
             require_memory(8 * (8 * working + copies * kept * shape[0]), task, "Choose a lower rank.")
 
@@ -137,7 +142,7 @@ class LowRankModel(Smoothable):
         except ValueError:  # it would not fit in memory
             return False
         working = model.entries(data)[0]
-        work = working * len(data[self.observed]) * (_PASSES_A_FIT if model.free else 1)
+        work = working * len(data[self.observed][: self.length]) * (_PASSES_A_FIT if model.free else 1)
         return working <= _MOST_WORKING and work <= _MOST_WORK
 
     def panels(self, params: Values, data: Values) -> list[Panel]:

@@ -70,7 +70,10 @@ class BetaBinomialChain(_BetaBinomial):
     def prior(self, data: Values) -> BetaBinomialPath:
         a, b = site("a", self.a), site("b", self.b)
         jump = None if self.jump is None else site("jump", self.jump)
-        return BetaBinomialPath(len(data["successes"]), self.size, a, b, jump)
+        return BetaBinomialPath(len(data["successes"]), self.size, a, b, jump).ended_at(self.length)
+
+    def padded_observation(self, data: Values) -> str:
+        return self.observed
 
     @property
     def equations(self) -> tuple[str, ...]:  # type: ignore[override]

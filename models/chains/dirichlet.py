@@ -50,7 +50,10 @@ class DirichletChain(LowRankModel):
 
     def prior(self, data: Values) -> DirichletPath:
         n_steps, n_categories = np.shape(data["counts"])
-        return DirichletPath(n_steps, self.size, site("a", self.a, (n_categories,)))
+        return DirichletPath(n_steps, self.size, site("a", self.a, (n_categories,))).ended_at(self.length)
+
+    def padded_observation(self, data: Values) -> str:
+        return self.observed
 
     def likelihood(self, data: Values) -> Likelihood:
         return multinomial_likelihood(data["counts"])

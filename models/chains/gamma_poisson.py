@@ -14,6 +14,7 @@ from numpyro.distributions import constraints
 from ...inference.numerics.runtime import Values, compiled, float64, numpy_for, widen
 from ..core import statistics as curves
 from ..core.fields import Field, check_field, observe, site
+from ..core.padding import padded
 from . import checks, views
 from .base import Likelihood, LowRankModel
 from .priors.gamma import GammaPoissonPath
@@ -67,7 +68,10 @@ class GammaPoissonChain(LowRankModel):
 
     def prior(self, data: Values) -> GammaPoissonPath:
         coupling, mean, shape = site("coupling", self.coupling), site("mean", self.mean), site("shape", self.shape)
-        return GammaPoissonPath(len(data["counts"]), self.size, coupling, mean, shape)
+        return GammaPoissonPath(len(data["counts"]), self.size, coupling, mean, shape).ended_at(self.length)
+
+    def padded_observation(self, data: Values) -> str:
+        return self.observed
 
     def likelihood(self, data: Values) -> Likelihood:
         counts, exposure = jnp.nan_to_num(data["counts"]), jnp.where(jnp.isnan(data["counts"]), 0.0, data["exposure"])
@@ -83,7 +87,7 @@ class GammaPoissonChain(LowRankModel):
         model = self.resolve(data)
         if missing := set(model.free) - set(params or {}):
             raise ValueError(f"truncation_error needs params for the fields with priors: {sorted(missing)}.")
-        return float(_truncation_error(*widen((model.at(params or {}), data))))
+        return float(_truncation_error(*padded(*widen((model.at(params or {}), data)))[:2]))
 
     def doubts(self, params: Values, data: Values) -> list[str]:
         error = self.truncation_error(data, params)

@@ -56,7 +56,7 @@ class _VonMises(LowRankModel):
         return views.View("angle (radians)", data["angles"], circular=True, parents=data.get("parents"))
 
     def guess(self, data: Values) -> Values:
-        return _CENTRES | {"drift": _peak_frequency(data["angles"])}
+        return _CENTRES | {"drift": _peak_frequency(data["angles"][: self.length])}
 
     def statistics(self, sites: Values, data: Values) -> list[curves.Statistic]:
         parents = data.get("parents", np.arange(len(sites["state"])) - 1)
@@ -108,7 +108,11 @@ class VonMisesChain(_VonMises):
 
     def prior(self, data: Values) -> VonMisesPath:
         coupling, drift = site("coupling", self.coupling), site("drift", self.drift)
-        return VonMisesPath(len(data["angles"]), self.size, coupling, drift, self.n_points)
+        return VonMisesPath(len(data["angles"]), self.size, coupling, drift, self.n_points).ended_at(self.length)
+
+    def padded_observation(self, data: Values) -> str | None:
+        """Unless the concentration is given step by step."""
+        return None if shape_of(self.concentration) else self.observed
 
     def validate(self) -> None:
         super().validate()

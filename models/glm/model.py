@@ -86,6 +86,10 @@ class GLM(TermModel):
         since = jnp.arange(len(drive)) if since is None else since
         return Feedback(family, drive + self.predictor(values, data, echoes), drive, loops, since)
 
+    def padded_observation(self, data: Values) -> str | None:
+        """Jitter would carry spikes into the added bins, and out of them."""
+        return "response" if self.jitter is None and entries.by_row(self.terms) else None
+
     def problem(self, data: Values) -> Problem:
         """See `Regression`."""
         return Problem(self.linear(data), self.likelihood({"jitter": jnp.zeros(())}, data), self.dispersion)

@@ -14,6 +14,7 @@ from numpyro.distributions import constraints
 from ...inference import Kernel, Program, Steps
 from ...inference.numerics.runtime import Values, static
 from ..core.fields import Field, StructuredPrior, check_choice, check_field, observe, shape_of, site
+from ..core.padding import Paddable
 from ..priors.base import WeightPrior
 from ..priors.blocks import WEIGHT_SITES
 from ..priors.population import TermPrior, term_prior
@@ -33,7 +34,7 @@ from .observations.log_poisson import LogPoisson, log_rate_of, rate_of
 from .terms.designs import Dense
 
 
-class PoissonGLM(RateModel):
+class PoissonGLM(RateModel, Paddable):
     """counts[t] ~ Poisson(dt · link(intercept + design[t] · weights)), with the rate in hertz.
 
     The data are `design` (T, P) and `counts` (T). With `counts` (T, M), each of M neurons has its own intercept
@@ -78,6 +79,9 @@ class PoissonGLM(RateModel):
         own = {"design": ("bin", "covariate"), "counts": ("bin", *neuron), "intercept": neuron, "trial": ("bin",)}
         own |= {SCALE: neuron} if isinstance(self.weights, Ridge | None) else {}
         return own | {f"weights{ending}": (*neuron, "covariate") for ending in WEIGHT_SITES}
+
+    def padded_observation(self, data: Values) -> str:
+        return "counts"
 
     def validate(self) -> None:
         checks.check_dt(self.dt)
@@ -130,7 +134,8 @@ class PoissonGLM(RateModel):
         return rate_of(self.link, self.value("intercept", values) + data["design"] @ weights.T)
 
     def guess(self, data: Values) -> Values:
-        shape, sizes = _shape(data), checks.measure(data["design"], data["counts"], self.dt, self.link)
+        shape, real = _shape(data), slice(self.length)
+        sizes = checks.measure(data["design"][real], data["counts"][real], self.dt, self.link)
         fields = {"weights": given_scale(self, {}).weights, "intercept": self.intercept}
         guess, shapes = {"weights": 0.0, "intercept": sizes.intercept}, {"weights": shape, "intercept": shape[:-1]}
         return start_sites(fields, guess, shapes, sizes.weight, free=True)

@@ -24,7 +24,7 @@ from ..core.fields import (
     require_values,
     shape_of,
 )
-from ..core.model import Model
+from ..core.padding import Paddable
 from ..priors.population import TermPrior, term_prior
 from .checks import check_dt
 from .held_out import tied_bins
@@ -37,7 +37,7 @@ from .terms.designs import ages
 from .terms.past import PastResponse
 
 
-class TermModel(Model):
+class TermModel(Paddable):
     """Responses of a `family`, whose predictor holds an intercept and named `terms`. `GLM` describes the fields."""
 
     terms: Mapping[str, Term] = dataclasses.field(default_factory=dict)

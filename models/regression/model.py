@@ -22,6 +22,7 @@ from ..core.fields import (
     require_values,
     site,
 )
+from ..core.padding import Paddable
 from ..core.panels import Panel
 from ..priors.base import WeightPrior
 from ..priors.blocks import WEIGHT_SITES
@@ -31,7 +32,7 @@ from .base import WeightedModel, lacks_defaults, scale_of
 from .gibbs import RegressionKernel, Rows
 
 
-class SparseRegression(WeightedModel):
+class SparseRegression(WeightedModel, Paddable):
     """response[i] ~ N(intercept + design[i] · weights, noise²).
 
     The data are `design` (n, p) and `response` (n). Predictors are used as they are, so put them on one
@@ -107,6 +108,10 @@ class SparseRegression(WeightedModel):
             else self.intercept,
         )
 
+    def padded_observation(self, data: Values) -> str | None:
+        """With no more points than predictors, every added row would make each sweep dearer."""
+        return "response" if len(data["design"]) > data["design"].shape[1] else None
+
     def shape(self, data: Values) -> tuple[int, ...]:
         return tuple(np.shape(data["design"])[1:])
 
@@ -133,6 +138,7 @@ class SparseRegression(WeightedModel):
         require_values(data)
         design = np.asarray(data["design"], float)
         response = np.full(len(design), np.nan) if data.get("response") is None else np.asarray(data["response"], float)
+        design, response = design[: self.length], response[: self.length]
         seen = ~np.isnan(response)
         return (design, response) if seen.all() else (design[seen], response[seen])
 

@@ -7,13 +7,13 @@ from jax import Array
 
 from ...inference.numerics.runtime import Values, static
 from ..core.fields import Field, shape_of
-from ..core.model import Model
+from ..core.padding import Paddable
 from .clusters import Clusters, label_weights
 
 UNIT_SITES = ("proportion", "center", "cov")
 
 
-class MixtureFields(Model):
+class MixtureFields(Paddable):
     """See `MixtureSorter`."""
 
     n_units: int | None = static(default=None)

@@ -56,8 +56,9 @@ class MixtureSorter(MixtureFields):
         noise_share = site("noise_share", model.noise_share) if self.noise else None
 
         clusters = Clusters(center, cov, df, model.bounds, self.noise)
+        chances = dist.Categorical(label_weights(proportion, outlier_share, noise_share))
         with numpyro.plate("event", n_events):
-            label = numpyro.sample("label", dist.Categorical(label_weights(proportion, outlier_share, noise_share)))
+            label = numpyro.sample("label", chances.mask(self.real_rows(n_events)))
             return observe("features", Cluster(clusters, label), features)
 
     @property
@@ -105,6 +106,9 @@ class MixtureSorter(MixtureFields):
 
     def resolve(self, data: Values) -> Self:
         return self._with(**defaults.missing_fields(self, data["features"]))
+
+    def padded_observation(self, data: Values) -> str:
+        return "features"
 
     def staged(self, data: Values) -> gibbs.MixtureKernel:
         return gibbs.MixtureKernel.of(self.resolve(data), data["features"])

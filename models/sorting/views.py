@@ -14,6 +14,7 @@ from ...inference import Program
 from ...inference.numerics.runtime import Values, compiled, float64, to_numpy, widen
 from ..core import panels as kinds
 from ..core.fields import real_array, shape_of
+from ..core.padding import padded
 from .base import MixtureFields
 from .em import MixtureSteps
 
@@ -44,9 +45,9 @@ def mean_label_probabilities(model: MixtureFields, draws: Values, features: Any)
     found, centers = data["features"].shape, shape_of(draws.get("center", model.center))
     if len(found) != 2 or centers[-1:] not in ((), found[1:]):
         raise ValueError(f"features has shape {found}, but must be (events, features) for centers of {centers[-1:]}.")
-    steps = MixtureSteps.of(Program.bind(model.resolve(data), data), use_prior=True)
+    steps = MixtureSteps.of(Program.bind(*padded(model.resolve(data), data)[:2]), use_prior=True)
     count = max((len(value) for value in draws.values()), default=1)
-    return to_numpy(_mean_probabilities(steps, widen({name: draws[name] for name in steps.sites}), count))
+    return to_numpy(_mean_probabilities(steps, widen({name: draws[name] for name in steps.sites}), count))[: found[0]]
 
 
 @compiled()

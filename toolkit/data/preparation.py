@@ -11,6 +11,7 @@ import numpy as np
 from ..inference import Program
 from ..inference.em.capabilities import MayLackSize
 from ..inference.numerics.runtime import NeuropyroWarning, Values, widen
+from ..inference.program.padding import NO_PADDING, Padding
 from ..models import Model
 from ..models.core.named_terms import HasTerms
 from .alignment import Labels, aligned
@@ -109,20 +110,21 @@ def name_of(model: Callable[..., Any]) -> str:
     return getattr(model, "__name__", type(model).__name__)
 
 
-def check_site_values(name: str, values: Mapping[str, Any], program: Program) -> Values:
-    """Values for some latent sites, each broadcast to the shape of its site."""
+def check_site_values(name: str, values: Mapping[str, Any], program: Program, padding: Padding = NO_PADDING) -> Values:
+    """Values for some latent sites, each broadcast to the shape of its site, and extended over any `padding`."""
     valid, checked = program.names("latent"), {}
     for key, value in values.items():
         if key not in valid:
             raise ValueError(f"{name} has the unknown site {key!r}. The latent sites are: {', '.join(valid)}.")
         site = program.site(key)
-        array = np.asarray(value, float)
+        array, shape = np.asarray(value, float), padding.trimmed({key: np.broadcast_to(0, site.shape)})[key].shape
         if not np.isfinite(array).all() or (site.discrete and np.any(array % 1)):
             raise ValueError(f"{name}[{key!r}] must hold finite {'whole ' * site.discrete}numbers.")
         try:
-            checked[key] = np.broadcast_to(array, site.shape).astype(int if site.discrete else float)
+            checked[key] = np.broadcast_to(array, shape).astype(int if site.discrete else float)
         except ValueError:
-            raise ValueError(f"{name}[{key!r}] has shape {array.shape}, but the site has {site.shape}.") from None
+            raise ValueError(f"{name}[{key!r}] has shape {array.shape}, but the site has {shape}.") from None
+    checked = padding.extended(checked)
     if outside := program.outside_support(checked):
         raise ValueError(f"{name}[{outside[0]!r}] lies outside the support of its prior.")
     return checked

@@ -12,6 +12,7 @@ from ..data.preparation import bind, name_of, prepare
 from ..inference.em.driver import steps_for
 from ..inference.em.standard_errors import information
 from ..inference.numerics.runtime import Values, float64
+from ..models.core.padding import padded
 from .containers import is_posterior
 from .posterior import model_and_data, pooled_draws
 
@@ -76,7 +77,7 @@ class Fit:
             model: Callable[..., Any] | None = self.model
             if model is None:
                 raise ValueError("This fit was saved without its function, and had no standard errors then.")
-            steps = steps_for(bind(*prepare(model, self.data)), self.method == "map")
+            steps = steps_for(bind(*padded(*prepare(model, self.data))[:2]), self.method == "map")
             self._errors = StandardErrors(*information(steps, self.params))
         return self._errors
 

@@ -14,6 +14,7 @@ from ..inference import Program
 from ..inference.mcmc.held_out import terms_at_draws
 from ..inference.numerics.runtime import Values, float64, require_memory, to_numpy
 from ..inference.program.labels import Label
+from ..inference.program.padding import NO_PADDING, Padding
 
 MOST_HELD_BYTES = 2e8
 """A larger table of draws by points is not held in memory."""
@@ -24,11 +25,13 @@ _BLOCK_BYTES, _FEWEST_ROWS, _MOST_ROWS = 4e7, 8, 100
 class Likelihood:
     """The terms of a program at its draws (chain, draw, ...). It keeps a copy of the data, and the `first` terms."""
 
-    def __init__(self, program: Program, labels: tuple[Label, ...], draws: Values) -> None:
-        self.program, self.labels = to_numpy(program), labels
+    def __init__(
+        self, program: Program, labels: tuple[Label, ...], draws: Values, padding: Padding = NO_PADDING
+    ) -> None:
+        self.program, self.labels, self.padding = to_numpy(program), labels, padding
         self.draws = {name: draws[name] for name in program.names("latent") if name in draws}
         self.chains, self.length = next(iter(self.draws.values())).shape[:2]
-        shapes = jax.eval_shape(lambda: self._terms(np.zeros(1, int)))
+        shapes = jax.eval_shape(lambda: self._padded_terms(np.zeros(1, int)))
         self.batch = _rows_at_once(max(term.size for term in shapes.values()))
         self.first = {name: np.array(rows[0]) for name, rows in self._terms(np.zeros(1 + self.batch, int)).items()}
 
@@ -36,7 +39,7 @@ class Likelihood:
         """A term, flattened, at some draws. They are numbered with the chains end to end."""
         for start in range(0, len(rows), self.batch):
             own = rows[start : start + self.batch]
-            terms = np.asarray(self._terms(np.r_[0, np.resize(own, self.batch)])[name])
+            terms = self._terms(np.r_[0, np.resize(own, self.batch)])[name]
             if not np.allclose(terms[0], self.first[name], rtol=1e-6, atol=1e-6, equal_nan=True):
                 raise ValueError(
                     f"The log likelihood of {name} is computed when it is read, but the draws or something that the "
@@ -44,10 +47,13 @@ class Likelihood:
                 )
             yield terms[1 : 1 + len(own)].reshape(len(own), -1)
 
-    @float64()
     def _terms(self, rows: np.ndarray) -> Values:
+        return self.padding.trimmed(jax.device_get(self._padded_terms(rows)), 1)
+
+    @float64()
+    def _padded_terms(self, rows: np.ndarray) -> Values:
         chosen = {name: draws[np.divmod(rows, self.length)] for name, draws in self.draws.items()}
-        return terms_at_draws(self.program, chosen, self.labels)
+        return terms_at_draws(self.program, self.padding.extended(chosen, 1), self.labels)
 
     def variable(self, name: str, first: xr.Variable) -> xr.Variable:
         """A term at every draw, laid out as `first` (1, 1, ...), which lacks the missing points."""

@@ -19,6 +19,7 @@ from ..inference.numerics.runtime import NeuropyroWarning, Values, float64, to_n
 from ..models import Model
 from ..models.core.capabilities import LearntFirst
 from ..models.core.fields import check_choice, check_count, check_number
+from ..models.core.padding import padded, unpadded
 from ..results.fit import Fit, StandardErrors
 from .parallel_fits import fit_in_parts
 from .seeds import derived_seed
@@ -108,16 +109,18 @@ def fit_prepared(
     **options: Any,
 ) -> Fit:
     """`fit`, of a resolved model and checked data. Other options are those of `estimate`."""
-    program = bind(model, data)
-    start = None if init is None else check_site_values("init", init, program)
-    seed = derived_seed(seed, program.function, program.data) if needs_sampling(program) else seed
+    model, longer, padding = padded(model, data)
+    program = bind(model, longer)
+    start = None if init is None else check_site_values("init", init, program, padding)
+    seed = derived_seed(seed, program.function, padding.real(program.data)) if needs_sampling(program) else seed
     found = estimate(program, use_prior=method == "map", start=start, seed=seed, max_iter=max_iter, tol=tol, **options)
     program, end = found.steps.program, found.climb
-    objective, latents, stderr = _reviewed(end, tol), found.latents(), found.stderr()
+    objective, latents, stderr = _reviewed(end, tol), padding.trimmed(found.latents()), found.stderr()
     labels = {name: latents[name] for name in program.names("latent", discrete=True) if name in latents}
-    warn_of_doubts(program.function, labels | end.params, data, stacklevel=5)
+    fitted = unpadded(program.function)
+    warn_of_doubts(fitted, labels | end.params, data, stacklevel=5)
     return Fit(
-        model=to_numpy(program.function) if isinstance(model, Model) else model,
+        model=to_numpy(fitted) if isinstance(model, Model) else model,
         data=data,
         params=found.params(),
         latents=latents,

@@ -22,10 +22,12 @@ from ..inference.mcmc.sweep import Plan
 from ..inference.numerics.curvature import MAX_WHITENED
 from ..inference.numerics.runtime import Function, NeuropyroWarning, Values, float64
 from ..inference.program.binding import suited
+from ..inference.program.padding import NO_PADDING, Padding
 from ..inference.program.priors import top_level_sites
 from ..models import Model
 from ..models.core.capabilities import HasWatched, Symmetric, watched_by_default
 from ..models.core.fields import check_choice, check_count, check_number
+from ..models.core.padding import padded, unpadded
 from ..results.diagnostics import health
 from ..results.log_likelihood import MOST_HELD_BYTES, Likelihood
 from ..results.posterior import to_container, variable_name, with_labels
@@ -80,6 +82,11 @@ class Settings:
         return plan
 
     @property
+    def allows_padding(self) -> bool:
+        """Latent rows that are padding have a flat density, in which NUTS would wander, and a ladder has no prior."""
+        return self.kernel == "auto" and self.tempering is None
+
+    @property
     def nuts(self) -> NutsOptions:
         """Those for NUTS."""
         return NutsOptions(self.warmup, float(self.target_accept), self.max_tree_depth, bool(self.dense_mass))
@@ -93,6 +100,7 @@ class Ready(NamedTuple):
     start: Values | None = None
     notes: Mapping[str, Any] = {}
     labels: Labels = Labels()
+    padding: Padding = NO_PADDING  # of the program alone
 
 
 class _InterruptedError(KeyboardInterrupt):
@@ -190,9 +198,9 @@ def sample_with(
     model, data, labels = prepare_labelled(model, data)
     if init is not None and unsized(model):
         raise ValueError("init needs a model of known size. Pass the fit's own model with its params.")
-    ready = make_ready(model, data, settings.seed, progress)._replace(labels=labels)
+    ready = make_ready(model, data, settings.seed, progress, settings.allows_padding)._replace(labels=labels)
     if init is not None:
-        ready = ready._replace(start=check_site_values("init", init, ready.program))
+        ready = ready._replace(start=check_site_values("init", init, ready.program, ready.padding))
     posterior = posterior_of(ready, settings, progress, saved, from_mode=init is None, enough=enough)
     if diagnose:
         for problem in health(posterior, quick=True).problems:
@@ -201,18 +209,19 @@ def sample_with(
     return posterior
 
 
-def make_ready(model: Any, data: Values, seed: int, progress: bool) -> Ready:
-    """Of a prepared model, learn what must be held, widen any truncation, and choose any size."""
+def make_ready(model: Any, data: Values, seed: int, progress: bool, pad: bool = False) -> Ready:
+    """Of a prepared model, learn what must be held, widen any truncation, perhaps `pad`, and choose any size."""
     model, held = learnt(model, data, seed, progress)
     notes: Values = {"learnt_by_fit": held} if held else {}
     model = widened_by_pilot(model, data, seed)
+    model, data, padding = padded(model, data) if pad else (model, data, NO_PADDING)
     program, start = bind(model, data), None
     if unsized(model):
         program, start = _mode(program, seed, progress)
         model, notes["size_chosen_by"] = program.function, "fit"
     if not program.names("latent"):
         raise ValueError("The model has no latent site to sample. Give at least one field a prior.")
-    return Ready(model, suited(program), start, notes)
+    return Ready(unpadded(model), suited(program), start, notes, padding=padding)
 
 
 def posterior_of(
@@ -226,7 +235,7 @@ def posterior_of(
     """Run the chains, and return ArviZ's container."""
     if saved:
         saved.belongs_to(ready.program, dataclasses.asdict(settings), None if from_mode else ready.start)
-    run = _run(ready.program, ready.start, settings, progress, from_mode, resuming=bool(saved and saved.exists))
+    run = _run(ready, settings, progress, from_mode, resuming=bool(saved and saved.exists))
     if run.stride > 1:
         message = (
             f"{settings.chains * settings.draws:,} draws would take over {_MOST_BYTES / 1e9:g} GB, so one in "
@@ -250,7 +259,7 @@ def posterior_of(
 def latent_draws(program: Program, start: Values | None, settings: Settings) -> Values:
     """The latent sites' draws alone, with the chains end to end."""
     settings = dataclasses.replace(settings, log_likelihood=False)
-    found = _run(program, start, settings, False, from_mode=start is None).finish().posterior
+    found = _run(Ready(program.function, program, start), settings, False, from_mode=start is None).finish().posterior
     return {name: _pooled(found[name]) for name in program.names("latent") if name in found}
 
 
@@ -269,31 +278,31 @@ def typical_values(program: Program, posterior: Any) -> Values:
     return {name: d[0, -1] if program.site(name).discrete else d.mean(axis=(0, 1)) for name, d in sites.items()}
 
 
-def _run(
-    program: Program, start: Values | None, settings: Settings, progress: bool, from_mode: bool, resuming: bool = False
-) -> Run:
+def _run(ready: Ready, settings: Settings, progress: bool, from_mode: bool, resuming: bool = False) -> Run:
+    program, start, padding = ready.program, ready.start, ready.padding
     plan, seed = settings.plan(program, from_mode), settings.seed
-    stream = derived_seed(seed, program.function, program.data, program.replaced, program.masks)
-    stride = _stride(program, plan, settings)
+    stream = derived_seed(seed, program.function, padding.real(program.data), program.replaced, program.masks)
+    stride = _stride(program, plan, settings, padding)
     draws = -(-settings.draws // stride)
-    held = settings.log_likelihood and settings.chains * draws * _term_bytes(program, plan) <= MOST_HELD_BYTES
+    held = settings.log_likelihood and settings.chains * draws * _term_bytes(program, plan, padding) <= MOST_HELD_BYTES
     if resuming:
         start = {}
     elif start is None and not plan.independent:
-        draw_layout(program, plan, held, settings.chains * draws)  # refuse before a search
+        draw_layout(program, plan, held, settings.chains * draws, padding)  # refuse before a search
         if starts := starts_of(program, seed):
             start = best_start(program, settings.nuts, starts, stream, held)
         elif isinstance(program.function, StartsAtMode) and program.function.starts_at_mode:
             _, start = _mode(program, seed, progress)
-    shared = {name: getattr(settings, name) for name in ("chains", "warmup", "thin")}
+    shared = {name: getattr(settings, name) for name in ("chains", "warmup", "thin")} | {"padding": padding}
     return Run(program, plan, draws=draws, stride=stride, start=start, seed=stream, log_likelihood=held, **shared)
 
 
 def _container(ready: Ready, settings: Settings, run: Run, result: Draws) -> Any:
     model, program = ready.model, ready.program
+    real = dataclasses.replace(program, data=ready.padding.real(program.data))
     if isinstance(model, Symmetric):
         pooled = {name: _pooled(value) for name, value in result.posterior.items()}
-        aligned = model.align(pooled, program.data)
+        aligned = model.align(pooled, real.data)
         result = result._replace(posterior={n: aligned[n].reshape(v.shape) for n, v in result.posterior.items()})
     attrs = {name: getattr(settings, name) for name in ("seed", "warmup", "thin", "max_tree_depth")} | dict(ready.notes)
     top_level = [program.site(name) for name in top_level_sites(program)]
@@ -305,22 +314,22 @@ def _container(ready: Ready, settings: Settings, run: Run, result: Draws) -> Any
     }
     attrs |= {"averaged_for_each_draw": run.stride} if run.stride > 1 else {}
     lazy = settings.log_likelihood and not run.log_likelihood
-    likelihood = Likelihood(program, run.plan.summed, result.posterior) if lazy else None
-    return with_labels(to_container(model, program, result, attrs, likelihood), ready.labels)
+    likelihood = Likelihood(program, run.plan.summed, result.posterior, ready.padding) if lazy else None
+    return with_labels(to_container(model, real, result, attrs, likelihood), ready.labels)
 
 
 def _pooled(draws: np.ndarray) -> np.ndarray:
     return draws.reshape(draws.shape[0] * draws.shape[1], *draws.shape[2:])
 
 
-def _term_bytes(program: Program, plan: Plan) -> int:
+def _term_bytes(program: Program, plan: Plan, padding: Padding) -> int:
     """The size of one draw's pointwise log likelihood."""
-    return 8 * sum(term.size for term in draw_layout(program, plan, True, 0).log_likelihood.values())
+    return 8 * sum(term.size for term in draw_layout(program, plan, True, 0, padding).log_likelihood.values())
 
 
-def _stride(program: Program, plan: Plan, settings: Settings) -> int:
+def _stride(program: Program, plan: Plan, settings: Settings, padding: Padding) -> int:
     """For a program with running means, one in how many draws to keep."""
-    layout = draw_layout(program, plan, settings.log_likelihood, 0)
+    layout = draw_layout(program, plan, settings.log_likelihood, 0, padding)
     size = settings.chains * settings.draws * bytes_of(layout)
     if not layout.averages or size <= _MOST_BYTES:
         return 1

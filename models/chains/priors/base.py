@@ -1,6 +1,7 @@
 """What all low-rank priors share."""
 
-from typing import Any, NamedTuple
+import copy
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +29,9 @@ class LowRankPrior(dist.Distribution):
     Tempering the data multiplies η by β.
     """
 
+    pytree_data_fields: tuple[str, ...] = ("length",)
+    length: Any = None
+
     def __init__(self, shape: tuple[int, ...], rank: int, **scalars: Any) -> None:
         check_count("rank", rank, 0)
         check_count("n_steps", shape[0])
@@ -37,6 +41,21 @@ class LowRankPrior(dist.Distribution):
             setattr(self, name, value)
         self.rank = int(rank)
         super().__init__((), shape, validate_args=False)
+
+    def ended_at(self, length: Any) -> Self:
+        """The law of a chain's first `length` steps alone, or of all for None. The later ones may hold anything."""
+        ended = copy.copy(self)
+        ended.length = None if length is None else 1.0 * length  # as a float, since the evidence is differentiated
+        return ended
+
+    @property
+    def n_steps(self) -> Any:
+        """How many steps count."""
+        return self.event_shape[0] if self.length is None else self.length
+
+    def over_links(self, terms: Array) -> Array:
+        """The sum of terms (..., T − 1) over the links between the steps that count."""
+        return jnp.where(jnp.arange(1, self.event_shape[0]) < self.n_steps, terms, 0.0).sum(axis=-1)
 
     def graph(self, natural: Array) -> Any:
         """The `Chain` or `Tree` of the auxiliary states. Its evidence is E[exp(Σ η · s(x))] under the prior."""

@@ -4,7 +4,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
@@ -57,15 +56,15 @@ class ConjugatePath(LowRankPrior):
         moves = log_sum(up[..., :-1, :] + down[..., 1:, :], -1)
         if self.jump is not None:
             moves = log_add(log(1 - self.jump) + moves, log(self.jump) + log_sum(stationary + down[..., 1:, :], -1))
-        up, down = self.log_kernels(jnp.take(value, np.array([0, -1]), axis=-self.event_dim))
-        return log_sum(stationary + down[..., 0, :], -1) + moves.sum(axis=-1) + log_sum(up[..., 1, :], -1)
+        up, down = self.log_kernels(jnp.take(value, jnp.array([0, self.n_steps - 1], int), axis=-self.event_dim))
+        return log_sum(stationary + down[..., 0, :], -1) + self.over_links(moves) + log_sum(up[..., 1, :], -1)
 
     def graph(self, natural: Array) -> Chain:
         left, right, stationary = self.log_sides()
         # To draw x′ afresh is to draw z afresh, so a jump needs no state of its own.
         entries = [left] if self.jump is None else [log(1 - self.jump) + left, log(self.jump) + stationary + left]
         transition = self.operator(right, jnp.stack(entries))
-        return Chain(stationary - right, right, transition, natural, Partial(type(self).log_table, self))
+        return Chain(stationary - right, right, transition, natural, Partial(type(self).log_table, self), self.length)
 
     def draw(self, key: Array, natural: Array, filtered: Filtered) -> Array:
         path_key, cell_key, value_key = jax.random.split(key, 3)

@@ -74,7 +74,7 @@ class GammaPoissonPath(ConjugatePath):
         (a, b, c), (_, _, stationary) = self._abc, self._log_sides(jnp.arange(self.rank + 2.0))
         beyond = _log_tail(stationary[-1], a, c / (b + c), self.rank + 1, 0.0)
         zeros = jnp.zeros(self.rank + 2)
-        bounding = Chain(stationary.at[-1].set(beyond), zeros, _Overflowing(self), natural)
+        bounding = Chain(stationary.at[-1].set(beyond), zeros, _Overflowing(self), natural, length=self.length)
         return jnp.maximum(-jnp.expm1(self.graph(natural).log_evidence() - bounding.log_evidence()), 0.0)
 
     @property

@@ -57,20 +57,19 @@ class VonMisesPath(LowRankPrior):
 
     def log_prob(self, value: Array) -> Array:
         potentials = _log_potentials(self.rank, self.coupling, value[..., :-1], value[..., 1:] - self.drift)
-        return potentials.sum(axis=-1) - self.log_normaliser()
+        return self.over_links(potentials) - self.log_normaliser()
 
     def log_normaliser(self) -> Array:
         """The integral of the potentials. Their matrix is circulant, so each inner step multiplies it by a row sum."""
-        n_steps, pulls = self.event_shape[0], self._pulls()
-        if n_steps == 1:
-            return jnp.log(2 * jnp.pi)
+        pulls = self._pulls()
         inner = log_sum(_log_integral(pulls.entering[0] + pulls.leaving))
-        return jnp.log(self.rank + 1.0) + 2 * _log_integral(pulls.leaving[0]) + (n_steps - 2) * inner
+        whole = jnp.log(self.rank + 1.0) + 2 * _log_integral(pulls.leaving[0]) + (self.n_steps - 2) * inner
+        return jnp.where(self.n_steps == 1, jnp.log(2 * jnp.pi), whole)
 
     def graph(self, natural: Array) -> Chain:
         step, even = jnp.arange(len(natural)), jnp.full(self.rank + 1, -jnp.log(self.rank + 1.0))
-        inputs = (natural, 1.0 * (step > 0), 1.0 * (step < len(natural) - 1))
-        return Chain(even - self.log_normaliser(), even, self._pulls(), inputs)
+        inputs = (natural, 1.0 * (step > 0), 1.0 * (step < self.n_steps - 1))
+        return Chain(even - self.log_normaliser(), even, self._pulls(), inputs, length=self.length)
 
     def draw(self, key: Array, natural: Array, filtered: Filtered) -> Array:
         return _draw_path(key, filtered)
@@ -80,7 +79,8 @@ class VonMisesPath(LowRankPrior):
         return Moments(smoothing.log_evidence, *_circular_moments(smoothing.steps))
 
     def marginals(self, natural: Array) -> FourierSeries:
-        parents = jnp.arange(len(natural)) - 1
+        step = jnp.arange(len(natural))
+        parents = jnp.where(step < self.n_steps, step - 1, -1)
         return _series(_on_grid(parents, self.rank, self.coupling, self.drift, natural, self.n_points))
 
     def _pulls(self) -> "_Pulls":

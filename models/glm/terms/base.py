@@ -15,6 +15,7 @@ from jax import Array
 from numpyro.distributions import constraints
 
 from ....inference.numerics.runtime import Values, numpy_for, static
+from ....inference.program.padding import size_class
 from ...core.fields import StructuredPrior, check_field, describe
 from ...core.frozen import Frozen
 from ...priors.base import Layout, WeightPrior
@@ -57,6 +58,8 @@ class Term(Frozen):
     shape: tuple[int, ...] | None = static(default=None, kw_only=True)
 
     reads_response: ClassVar[bool] = False
+    is_causal: ClassVar[bool] = False
+    """Whether each row of its design depends on no later row, so that the data may be padded. It is not inherited."""
     default: ClassVar[str] = f"~ Normal(0, {_WEAK} / sd of a column), or Ridge() for over {_FEW_COLUMNS} columns"
     """The default prior, in words."""
 
@@ -100,6 +103,11 @@ class Term(Frozen):
         """Its longest lag, in bins."""
         return 0
 
+    @property
+    def ignores_later_rows(self) -> bool:
+        """Whether its own class declares that it `is_causal`."""
+        return vars(type(self)).get("is_causal", False)
+
     def entry(self, name: str) -> str:
         """The entry of the data that the term of this name reads."""
         return "response" if self.reads_response else self.of or name
@@ -142,6 +150,8 @@ class Term(Frozen):
     def shape_for(self, name: str, data: Values) -> tuple[int, ...]:
         """Of one neuron's site, for these data."""
         read = {entry: data[entry] for entry in (self.entry(name), self.by) if entry}
+        if self.ignores_later_rows:  # JAX keeps a trace of each of its functions for every shape
+            read = {entry: np.broadcast_to(x[:1], (size_class(len(x)), *np.shape(x)[1:])) for entry, x in read.items()}
         return jax.eval_shape(lambda read: self.bound(name, read, None), read).shape[1:]
 
     def validate(self) -> None:

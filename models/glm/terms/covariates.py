@@ -31,6 +31,8 @@ class Linear(Term):
 
     levels: tuple[Any, ...] | None = static(default=None)
 
+    is_causal: ClassVar = True
+
     def features(self, x: Any) -> Array:
         return x if self.levels is None else indicators(x, self.levels)[:, 1:]
 
@@ -59,6 +61,7 @@ class Filter(Term):
 
     lags: int = static()
 
+    is_causal: ClassVar = True
     default: ClassVar = "~ Smoothness() along the lags, or Local() if there are spatial axes"
 
     def design(self, x: Array, ages: Array | None) -> Design:
@@ -111,6 +114,7 @@ class Tuning(Term):
     points: int | None = static(default=None)
     limits: Any = None
 
+    is_causal: ClassVar = True
     default: ClassVar = "~ GaussianProcess()"
 
     def design(self, x: Array, ages: Array | None) -> Design:

@@ -38,6 +38,11 @@ def read_by(terms: Mapping[str, Term]) -> dict[str, str]:
     return {entry: name for entry, name in read.items() if entry != "response"}
 
 
+def by_row(terms: Mapping[str, Term]) -> bool:
+    """Whether rows that are appended to the data leave every term's design as it was in the others."""
+    return all(term.ignores_later_rows for term in terms.values())
+
+
 def completed(data: Values, neurons: tuple[int, ...] = ()) -> Values:
     """With a response of NaN for the `neurons`, () or (M,), if there is none."""
     given = {name: value for name, value in data.items() if value is not None}

@@ -96,6 +96,7 @@ class History(PastResponse):
         lags: How many bins it spans.
     """
 
+    is_causal: ClassVar = True
     default: ClassVar = "~ LogSmoothness()"
 
     def design(self, x: Array, ages: Array | None) -> Design:
@@ -117,6 +118,7 @@ class Coupling(PastResponse):
         lags: How many bins it spans.
     """
 
+    is_causal: ClassVar = True
     default: ClassVar = "~ GroupHorseshoe()"
 
     def design(self, x: Array, ages: Array | None) -> Design:

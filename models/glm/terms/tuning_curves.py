@@ -33,7 +33,7 @@ def mean_responses(model: Any, name: str, centre: Values, draws: Values, data: V
 
     def level_of(condition: Array) -> tuple[Array, Values]:
         bins = seen * condition.reshape(-1, *[1] * len(neurons))
-        bins += 1e-12  # a neuron may have none
+        bins += 1e-12 * jnp.reshape(model.real_rows(len(seen)), (-1, *[1] * len(neurons)))  # a neuron may have none
         total, weights = with_slope(rest + own, bins)
         weights /= weights.sum(axis=0) + 1e-300
 

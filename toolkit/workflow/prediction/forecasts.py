@@ -25,6 +25,7 @@ from ...inference.program.priors import draw_prior
 from ...models import Model
 from ...models.core.fields import StructuredPrior, check_count
 from ...models.core.named_terms import HasTerms
+from ...models.core.padding import padded
 from ...models.glm.base import RateModel
 from ...models.glm.observations.base import Family
 from ...models.glm.observations.families import Poisson
@@ -145,10 +146,20 @@ class Forecast(abc.ABC):
     def _distinct(self, draws: Values, count: int) -> int:
         return count if self.is_random else min(count, _count(draws))
 
-    def _batches(self, function: Callable[..., Any], subject: Any, draws: Values, count: int) -> Iterator[Any]:
-        """`function(key, subject, draw)` at `count` evenly spaced draws."""
+    def _padded_batches(
+        self, function: Callable[..., Values], model: Any, data: Values, draws: Values, count: int
+    ) -> Iterator[Values]:
+        """As `_batches` with the subject `(model, data)`, which is padded if it can be."""
+        model, data, padding = padded(model, data)
+        size = self.size * padding.size // padding.length
+        return (padding.trimmed(batch, 1) for batch in self._batches(function, (model, data), draws, count, size))
+
+    def _batches(
+        self, function: Callable[..., Any], subject: Any, draws: Values, count: int, size: int | None = None
+    ) -> Iterator[Any]:
+        """`function(key, subject, draw)` at `count` evenly spaced draws, each of which works on `size` numbers."""
         held = {name: rows[0] for name, rows in draws.items() if len(rows) == 1}
-        size = int(np.clip(_BATCH_NUMBERS // max(self.size, 1), 1, count))
+        size = int(np.clip(_BATCH_NUMBERS // max(size or self.size, 1), 1, count))
         for first in range(0, count, size):
             numbers = np.arange(first, first + size)
             chosen = {name: rows[numbers % count * len(rows) // count] for name, rows in draws.items() if len(rows) > 1}
@@ -197,14 +208,14 @@ class RateForecast(Forecast):
         self.seed = derived_seed(seed, model, self.data, {name: rows[0] for name, rows in self.draws.items()})
 
     def means(self, draws: Values, count: int) -> Iterator[Values]:
-        return self._batches(_rates, (self.model, self.data), draws, self._distinct(draws, count))
+        return self._padded_batches(_rates, self.model, self.data, draws, self._distinct(draws, count))
 
     def replicates(self, draws: Values, count: int) -> Values:
         rates, rng = _joined(self.means(draws, count))["counts"], np.random.default_rng(self.seed)
         return {"counts": rng.poisson(np.minimum(self.dt * rates[np.arange(count) * len(rates) // count], 1e15))}
 
     def log_terms(self, count: int) -> Iterator[Values]:
-        return self._batches(_count_terms, (self.model, self.data), self.draws, self._distinct(self.draws, count))
+        return self._padded_batches(_count_terms, self.model, self.data, self.draws, self._distinct(self.draws, count))
 
     def usable(self, draws: Values) -> Values:
         return widen({name: rows for name, rows in draws.items() if name not in ("common", "label", "gain")})
@@ -246,17 +257,17 @@ class TermForecast(Forecast):
 
     def means(self, draws: Values, count: int) -> Iterator[Values]:
         function, most = (_simulated_means, _SIMULATIONS) if self.is_random else (_term_means, _count(draws))
-        return self._batches(function, (self.model, self.data), draws, min(count, most))
+        return self._padded_batches(function, self.model, self.data, draws, min(count, most))
 
     def replicates(self, draws: Values, count: int) -> Values:
         function = _simulated_responses if self.is_random else _term_responses
-        found = _joined(self._batches(function, (self.model, self.data), draws, count))["response"]
+        found = _joined(self._padded_batches(function, self.model, self.data, draws, count))["response"]
         return {"response": found.astype(int) if self.family.support.is_discrete else found}
 
     def log_terms(self, count: int, response: np.ndarray | None = None) -> Iterator[Values]:
         """With `response`, of those values in place of the real ones, whose past they keep."""
         data = self.data if response is None else {"past": self.data["response"]} | self.data | {"response": response}
-        return self._batches(_term_densities, (self.model, data), self.draws, min(count, _count(self.draws)))
+        return self._padded_batches(_term_densities, self.model, data, self.draws, min(count, _count(self.draws)))
 
     def usable(self, draws: Values) -> Values:
         return widen({name: draws[name] for name in (*self.model.fields(), *self.model.terms) if name in draws})

@@ -9,6 +9,7 @@ from scipy import special
 
 from ...inference.numerics.runtime import Values, float64, widen
 from ...models import Tuning
+from ...models.core.padding import padded
 from ...models.glm.terms.tuning_curves import mean_responses
 from ...results.fit import Fit, contents, labels_of
 from .fit_draws import draws_about
@@ -40,9 +41,8 @@ def term_summaries(result: Any, names: Sequence[str] | None = None, probability:
             arrays = {key: array * mask for key, array in arrays.items()}
         units = dict.fromkeys(arrays, model.observation.unit)
         if isinstance(model.terms[name], Tuning):
-            at_centre, at_draws, bins = map(
-                np.asarray, mean_responses(widen(model), name, *widen((centre, draws, data)))
-            )
+            subject, longer, _ = padded(*widen((model, data)))
+            at_centre, at_draws, bins = map(np.asarray, mean_responses(subject, name, *widen((centre, draws)), longer))
             is_rate = model.dt is not None and model.observation.support.is_discrete
             curves = (
                 at_centre if isinstance(result, Fit) else at_draws.mean(axis=0),
