@@ -32,8 +32,8 @@ def with_gap(values):
 
 
 def term_data(n):
-    rng = np.random.default_rng(0)
-    sound, response = rng.normal(size=n), rng.poisson(np.exp(np.sin(np.arange(n))))
+    sound = np.random.default_rng(0).normal(size=n)
+    response = np.random.default_rng(1).poisson(np.exp(np.sin(np.arange(n))))
     return {"sound": sound, "side": np.arange(n) % 3, "trial": np.arange(n) // 30, "response": with_gap(response)}
 
 

@@ -293,7 +293,7 @@ def _run(ready: Ready, settings: Settings, progress: bool, from_mode: bool, resu
             start = best_start(program, settings.nuts, starts, stream, held)
         elif isinstance(program.function, StartsAtMode) and program.function.starts_at_mode:
             _, start = _mode(program, seed, progress)
-    shared = {name: getattr(settings, name) for name in ("chains", "warmup", "thin")} | {"padding": padding}
+    shared: Values = {name: getattr(settings, name) for name in ("chains", "warmup", "thin")} | {"padding": padding}
     return Run(program, plan, draws=draws, stride=stride, start=start, seed=stream, log_likelihood=held, **shared)
 
 

@@ -41,8 +41,8 @@ def term_summaries(result: Any, names: Sequence[str] | None = None, probability:
             arrays = {key: array * mask for key, array in arrays.items()}
         units = dict.fromkeys(arrays, model.observation.unit)
         if isinstance(model.terms[name], Tuning):
-            subject, longer, _ = padded(*widen((model, data)))
-            at_centre, at_draws, bins = map(np.asarray, mean_responses(subject, name, *widen((centre, draws)), longer))
+            (subject, longer, _), (middle, each) = padded(*widen((model, data))), widen((centre, draws))
+            at_centre, at_draws, bins = map(np.asarray, mean_responses(subject, name, middle, each, longer))
             is_rate = model.dt is not None and model.observation.support.is_discrete
             curves = (
                 at_centre if isinstance(result, Fit) else at_draws.mean(axis=0),
