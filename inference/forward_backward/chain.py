@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from ..numerics.logspace import invert, log_sum, peak
 from ..numerics.runtime import pytree
 from . import passes
 from .passes import Expected, Record, Stretch
-from .transitions import Dense, Product, Transition
+from .transitions import Dense, Product, Restarting, Transition
 
 _STRETCH_ENTRIES = 2**16  # in the tables of one stretch, which then stay in the cache
 _WORTH_SCALING = 20_000  # matrix entries in all; fewer are done in logarithms alone, which compiles sooner
@@ -70,14 +71,20 @@ class Chain:
     repeated: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @classmethod
-    def hidden_markov(cls, initial: Any, moves: Any, likelihood: Any, length: Any = None) -> Chain:
+    def hidden_markov(cls, initial: Any, moves: Any, likelihood: Any, length: Any = None, trial: Any = None) -> Chain:
         """An HMM from the logarithms of its initial law (K), moves (K, K) and likelihoods (T, K).
 
-        A missing step has a row of zeros. With `length` ≥ 1, the later rows are never read.
+        A missing step has a row of zeros. With `length` ≥ 1, the later rows are never read. Wherever the labels `trial`
+        (T) change, it starts afresh. The expected counts of moves then have those of the fresh starts as a last row.
         """
         initial, moves, likelihood = (jnp.asarray(array, float) for array in (initial, moves, likelihood))
         last = None if length is None else length - 1
-        return cls(initial, likelihood[-1 if last is None else last], Dense(moves), likelihood[:-1], length=last)
+        end, tables = likelihood[-1 if last is None else last], likelihood[:-1]
+        if trial is None:
+            return cls(initial, end, Dense(moves), tables, length=last)
+        ends = (trial[1:] != trial[:-1])[:, None]
+        tables = jnp.hstack([jnp.where(ends, -jnp.inf, tables), jnp.where(ends, tables, -jnp.inf)])
+        return cls(initial, end, Restarting(jnp.vstack([moves, initial])), tables, length=last)
 
     @property
     def n_steps(self) -> int:
@@ -195,13 +202,16 @@ class Filtered(NamedTuple):
     def draw(self, key: Array) -> Array:
         """One path (T + 1) from the posterior, in O(T K). Under `vmap`, each path beyond K costs O(T log K)."""
         uniform = jax.random.uniform(key, (self.chain.n_steps + 1,), self.last.dtype)
-
-        def retreat(following: Array, step: tuple[Array, Array, Any, Array]) -> tuple[Array, Array]:
-            state = jnp.where(step[3], _draw_back(step[0], following, self.chain.transition, *step[1:3]), following)
-            return state, state
-
         last, steps = invert(uniform[-1], self.last), (uniform[:-1], self.messages, self.chain.inputs)
-        return jnp.append(jax.lax.scan(retreat, last, (*steps, self.chain._active()), reverse=True)[1], last)
+        path = jax.lax.scan(
+            functools.partial(_retreat, self.chain.transition), last, (*steps, self.chain._active()), reverse=True
+        )[1]
+        return jnp.append(path, last)
+
+
+def _retreat(transition: Transition, following: Array, step: tuple[Array, Array, Any, Array]) -> tuple[Array, Array]:
+    state = jnp.where(step[3], _draw_back(step[0], following, transition, *step[1:3]), following)
+    return state, state
 
 
 @jax.custom_batching.custom_vmap

@@ -6,12 +6,14 @@ relative precision. If not, as under hard zeros or extreme likelihoods, the stre
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..numerics.fused_loops import one_kernel
 from ..numerics.logspace import log, peak
 from .transitions import Product, Transition
 
@@ -60,6 +62,19 @@ def log_messages(record: Record) -> Array:
     return jnp.where(record.scaled, jnp.concatenate([record.first[None], log(record.messages[:-1])]), record.messages)
 
 
+def looped(step: Callable[..., Any], transition: Transition, first: Array, rows: Any, reverse: bool = False) -> Any:
+    """A scan of `step(transition, carry, row)`. For a small transition it is one piece of native code."""
+
+    def scan(transition: Transition, first: Array, rows: Any) -> Any:
+        return jax.lax.scan(functools.partial(step, transition), first, rows, reverse=reverse)
+
+    if not transition.is_small:
+        return scan(transition, first, rows)
+    fused = jax.custom_jvp(one_kernel(scan))  # which has no derivative of its own, as a Hessian needs
+    fused.defjvp(lambda primals, tangents: jax.jvp(scan, primals, tangents))
+    return fused(transition, first, rows)
+
+
 def _log_step(active: Array, transition: Transition, table: Any, log_message: Array) -> Array:
     return jnp.where(active, transition.log_push(log_message, table), log_message)
 
@@ -96,14 +111,20 @@ def _exponentiated(stretch: Stretch) -> tuple[Product, Array, Array]:
     return transition, jnp.exp(stretch.tables - peaks[:, None]), peaks + shared
 
 
+def _pushed(transition: Product, before: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+    after = jnp.where(inputs[1], transition.push(before, inputs[0]), before)
+    total = functools.reduce(jnp.add, jnp.unstack(after)) if transition.is_small else after.sum()
+    return after / total, after
+
+
+def _pulled(transition: Product, ratio: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+    earlier = jnp.where(inputs[1], transition.pull(ratio, inputs[0]), ratio) / inputs[2]
+    return earlier, earlier
+
+
 def _scaled_forward(stretch: Stretch, log_message: Array) -> tuple[Array, Array, Record]:
     transition, tables, peaks = _exponentiated(stretch)
-
-    def step(before: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-        after = jnp.where(inputs[1], transition.push(before, inputs[0]), before)
-        return after / after.sum(), after
-
-    last, messages = jax.lax.scan(step, jnp.exp(log_message), (tables, stretch.active))
+    last, messages = looped(_pushed, transition, jnp.exp(log_message), (tables, stretch.active))
     limits = jnp.finfo(last.dtype)
     exact = jnp.all(messages > 100 * len(last) ** 2 * float(limits.tiny / limits.eps))
     log_last = jnp.log(last)
@@ -116,13 +137,8 @@ def _scaled_backward(stretch: Stretch, record: Record, last: Array) -> Expected:
     transition, tables, _ = _exponentiated(stretch)
     totals = jnp.concatenate([jnp.ones(1, last.dtype), record.messages[:-1].sum(axis=1)])
     before = jnp.concatenate([jnp.exp(record.first)[None], record.messages[:-1]]) / totals[:, None]
-
-    def step(ratio: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        earlier = jnp.where(inputs[1], transition.pull(ratio, inputs[0]), ratio) / inputs[2]
-        return earlier, earlier
-
     final = last / record.messages[-1]
-    _, ratios = jax.lax.scan(step, final, (tables, stretch.active, totals), reverse=True)
+    _, ratios = looped(_pulled, transition, final, (tables, stretch.active, totals), reverse=True)
     after = jnp.where(stretch.active[:, None], jnp.concatenate([ratios[1:], final[None]]), 0.0)
     shared, entries = transition.gradients(before, tables, after)
     return Expected(

@@ -13,6 +13,8 @@ from jax import Array
 from ..numerics.logspace import invert, log_add, log_sum
 from ..numerics.runtime import pytree
 
+_FEW_STATES = 16
+
 
 class Transition(abc.ABC):
     """A matrix M of non-negative weights, made of the parts that all steps share and one step's `table`.
@@ -23,6 +25,11 @@ class Transition(abc.ABC):
     @abc.abstractmethod
     def log_matrix(self, table: Any) -> Array:
         """log M (K, K), from the row's state to the column's."""
+
+    @property
+    def is_small(self) -> bool:
+        """Whether a step is a few elementwise operations, so that a loop of them can be `one_kernel`."""
+        return False
 
     def log_push(self, log_message: Array, table: Any) -> Array:
         """log(message · M), exact at any magnitude."""
@@ -62,11 +69,51 @@ class Dense(Product):
     def log_matrix(self, table: Array) -> Array:
         return table[:, None] + self.moves
 
+    @property
+    def is_small(self) -> bool:
+        return self.moves.shape[1] <= _FEW_STATES
+
     def push(self, message: Array, table: Array) -> Array:
-        return (message * table) @ self.moves
+        return self._times(message * table, self.moves)
 
     def pull(self, message: Array, table: Array) -> Array:
-        return table * (self.moves @ message)
+        return table * self._times(message, self.moves.T)
+
+    def gradients(self, before: Array, tables: Array, after: Array) -> tuple[Any, Array]:
+        return Dense((before * tables).T @ after), before * (after @ self.moves.T)
+
+    def _times(self, vector: Array, matrix: Array) -> Array:
+        """For few states, a sum of rows, which costs less than calling a product of matrices."""
+        if not self.is_small:
+            return vector @ matrix
+        return functools.reduce(jnp.add, map(jnp.multiply, jnp.unstack(vector), jnp.unstack(matrix)))
+
+
+@pytree
+@dataclasses.dataclass(frozen=True, eq=False)
+class Restarting(Dense):
+    """Trials end to end. `moves` (K + 1, K) has the law of a trial's first state as its last row.
+
+    A table (2K) has the likelihoods in its first half if the trial goes on, or in its second if it ends, and else zeros.
+    """
+
+    def log_matrix(self, table: Array) -> Array:
+        goes_on, ends = jnp.split(table[:, None], 2)
+        return jnp.where(jnp.isneginf(ends), goes_on + self.moves[:-1], ends + self.moves[-1])
+
+    def push(self, message: Array, table: Array) -> Array:
+        goes_on, ends = jnp.split(table, 2)
+        restarts = functools.reduce(jnp.add, jnp.unstack(message * ends))
+        return self._times(message * goes_on, self.moves[:-1]) + restarts * self.moves[-1]
+
+    def pull(self, message: Array, table: Array) -> Array:
+        (goes_on, ends), ahead = jnp.split(table, 2), self._times(message, self.moves.T)
+        return goes_on * ahead[:-1] + ends * ahead[-1]
+
+    def gradients(self, before: Array, tables: Array, after: Array) -> tuple[Any, Array]:
+        (goes_on, ends), ahead = jnp.split(tables, 2, axis=1), after @ self.moves.T
+        leaving = jnp.column_stack([before * goes_on, jnp.sum(before * ends, axis=1)])
+        return Restarting(leaving.T @ after), jnp.hstack([before * ahead[:, :-1], before * ahead[:, -1:]])
 
 
 @pytree
