@@ -32,10 +32,10 @@ _ACCEPTED, _WALKS_ACCEPTED = 0.85, 0.3  # the shares of paths, and of a random w
 
 
 def choose(taken: Array, new: Any, old: Any) -> Any:
-    """Between two pytrees, by row. `taken` is (M), or (1) for all at once."""
+    """Between two pytrees, by row. `taken` is (M), or (1) for all at once. The rows may span several axes."""
 
     def pick(new: Array, old: Array) -> Array:
-        return jnp.where(taken.reshape(taken.shape + (1,) * (new.ndim - 1) if len(taken) > 1 else ()), new, old)
+        return jnp.where(jnp.repeat(taken, jnp.size(new) // len(taken)).reshape(jnp.shape(new)), new, old)
 
     return jax.tree.map(pick, new, old)
 

@@ -163,13 +163,13 @@ class WeightPrior(Frozen, StructuredPrior):
         self.check(name, shape)
         return numpyro.deterministic(name, self.resolve(shape).draw(name, shape))
 
-    def draw(self, name: str, shape: tuple[int, ...], own: bool = False) -> Array:
-        """Run the sites of a resolved prior. If `own`, each row on the first axis has hyperparameters of its own."""
+    def draw(self, name: str, shape: tuple[int, ...], own: int = 0) -> Array:
+        """Run the sites of a resolved prior. Each row on the first `own` axes has hyperparameters of its own."""
         parts = self.fields()
         for part in self.free:
             if own:
-                rows = site(f"{name}_{part}", parts[part], (shape[0], *shape_of(parts[part])))
-                parts[part] = self.by_row(part, rows, len(shape))
+                rows = site(f"{name}_{part}", parts[part], (*shape[:own], *shape_of(parts[part])))
+                parts[part] = self.by_row(part, rows, shape[:own], len(shape))
             else:
                 parts[part] = numpyro.sample(f"{name}_{part}", parts[part])
         for part, law in self.laws(parts).items():
@@ -178,10 +178,11 @@ class WeightPrior(Frozen, StructuredPrior):
                 parts[part] = numpyro.sample(f"{name}_{part}", law, infer={"hidden": True})
         return self.compose(parts)
 
-    def by_row(self, part: str, rows: Array, ndim: int) -> Array:
-        """A hyperparameter's value for each row, shaped to broadcast against weights of `ndim` axes."""
+    def by_row(self, part: str, rows: Array, leading: tuple[int, ...], ndim: int) -> Array:
+        """A hyperparameter's value for each `leading` row, shaped to broadcast against weights of `ndim` axes."""
         is_vector = part in self.per_axis and len(self.fields()["axes"] or ()) > 1
-        return rows.reshape(len(rows), *[1] * (ndim - rows.ndim + is_vector), *rows.shape[1:])
+        own = shape_of(self.fields()[part])
+        return rows.reshape(*leading, *[1] * (ndim - len(leading) - len(own) + is_vector), *own)
 
     def at(self, name: str, values: Values) -> Self:
         return self._with(**{part: values.get(f"{name}_{part}", getattr(self, part)) for part in self.free})

@@ -37,7 +37,7 @@ class TermPrior(Pytree):
         mask: Zero where the site has no effect, if it has such places. It broadcasts against the coefficients too.
         name: That of the site.
         shape: Of one neuron's site.
-        neurons: () or (M,).
+        neurons: () or (M,). Under hidden states there is an axis of those first, and M counts every pair.
         shared: Whether the prior is one over the weights of all the neurons, with one set of scales.
         pooled: Whether the neurons scatter about a learnt mean, which is the site `<name>_mean`.
     """
@@ -258,7 +258,7 @@ class _Structured(TermPrior):
 
     def sample(self) -> Array:
         mean = 0.0 if self.population is None else self.population.sample()
-        weights = mean + self.prior.draw(self.name, (*self.neurons, *self.shape), self.own)
+        weights = mean + self.prior.draw(self.name, (*self.neurons, *self.shape), self.own * len(self.neurons))
         return numpyro.deterministic(self.name, weights if self.mask is None else weights * self.mask)
 
     def parts(self, values: Values) -> Values:
@@ -266,7 +266,8 @@ class _Structured(TermPrior):
         shape = (*self.neurons, *self.shape)
         parts = {part: jnp.ones(self.prior.hidden_shape(part, shape)) for part in self.prior.hidden}
         parts |= self.prior.parts(self.name, values)
-        return parts | {part: self.prior.by_row(part, parts[part], len(shape)) for part in self.prior.free if self.own}
+        own = self.prior.free if self.own else ()
+        return parts | {part: self.prior.by_row(part, parts[part], self.neurons, len(shape)) for part in own}
 
     def sd(self, values: Values) -> Array:
         return self.rows(self.prior.sd(self.parts(values)))
