@@ -17,11 +17,13 @@ from ..inference.program.capabilities import HasRandomSize, MayLackNormaliser, S
 from ..inference.program.kernel import Staged, Suited
 from ..inference.program.pointwise import HasPointwise
 from .core.capabilities import HasWatched, LearntFirst, Separable, ShowsDraws, Symmetric
+from .core.hidden_path import HasHiddenPath
 
 __all__ = [
     "ChoosesSize",
     "HasAverages",
     "HasEmSteps",
+    "HasHiddenPath",
     "HasPoints",
     "HasPointwise",
     "HasProbabilities",

@@ -22,11 +22,8 @@ from .kernels.fitting import EvidenceSteps, problem_of
 from .kernels.newton import Responses
 from .kernels.sampling import GuidedKernel, is_guided
 from .observations.base import Response
-from .observations.feedback import Feedback
 from .term_model import TermModel
 from .terms import entries
-from .terms.designs import ages
-from .terms.past import PastResponse
 
 
 class GLM(TermModel):
@@ -63,10 +60,7 @@ class GLM(TermModel):
     def __call__(self, response: Any = None, trial: Any = None, **covariates: Any) -> None:
         data = entries.completed(covariates | {"response": response, "trial": trial}, shape_of(self.intercept))
         model, neurons = self.resolve(data), np.shape(data["response"])[1:]
-        values = {"intercept": site("intercept", model.intercept, neurons)}
-        values |= {name: prior.sample() for name, prior in model.priors(neurons).items()}
-        if self.observation.has_dispersion:
-            values["dispersion"] = site("dispersion", model.dispersion, neurons)
+        values = model.regression_sites(neurons)
         if self.jitter is not None:
             values["jitter"] = site("jitter", self.jitter)
         with numpyro.plate_stack("response", np.shape(data["response"])):
@@ -74,17 +68,10 @@ class GLM(TermModel):
 
     def law(self, values: Values, data: Values) -> Response:
         """Of each response given those before it, at the sites in `values`. Its draws are fed back."""
-        family = self.observation.of(self.dt, self.value("dispersion", values))
-        echoes = {name: term for name, term in self.terms.items() if isinstance(term, PastResponse)}
-        drive = self.predictor(values, data, {"intercept", *self.terms} - set(echoes))
-        if self.jitter is not None:
-            return family.law(self.likelihood(values, data).log_means(drive) - jnp.log(family.dt))
-        if not echoes:
-            return family.law(drive)
-        loops = tuple(term.loop(self.value(name, values), data) for name, term in echoes.items())
-        since = ages(data.get("trial"), len(drive))
-        since = jnp.arange(len(drive)) if since is None else since
-        return Feedback(family, drive + self.predictor(values, data, echoes), drive, loops, since)
+        if self.jitter is None:
+            return self.law_at(values, data)
+        family = self.observation.of(self.dt)
+        return family.law(self.likelihood(values, data).log_means(self.predictor(values, data)) - jnp.log(family.dt))
 
     def padded_observation(self, data: Values) -> str | None:
         """Jitter would carry spikes into the added bins, and out of them."""
@@ -102,11 +89,6 @@ class GLM(TermModel):
             return Responses(response, family)
         jitter = values["jitter"] if is_prior(self.jitter) else self.jitter
         return blur.JitteredResponses(response, family, jitter=jitter, trial=data.get("trial"), layout=self.layout)
-
-    def guess(self, data: Values) -> Values:
-        """See `Regression`."""
-        start = self.observation.start(data["response"], self.dt)
-        return {"intercept": start.intercept} | ({} if start.dispersion is None else {"dispersion": start.dispersion})
 
     def em_steps(self, program: Program, use_prior: bool) -> Steps | None:
         """See `HasEmSteps`."""

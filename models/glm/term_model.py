@@ -23,14 +23,16 @@ from ..core.fields import (
     describe,
     require_values,
     shape_of,
+    site,
 )
 from ..core.padding import Paddable
 from ..priors.population import TermPrior, term_prior
 from .checks import check_dt
 from .held_out import tied_bins
 from .kernels.predictor import Predictor, intercept_part
-from .observations.base import Family
+from .observations.base import Family, Response
 from .observations.families import FAMILIES
+from .observations.feedback import Feedback
 from .terms import entries
 from .terms.base import Term, Terms
 from .terms.designs import ages
@@ -50,6 +52,26 @@ class TermModel(Paddable):
     defaults: ClassVar = {"intercept": "~ Normal about the mean response, wider for covariates that are not centred"}
     _own_sites: ClassVar[tuple[str, ...]] = ("intercept", "dispersion")
     """The fields that `with_priors` and `fixed_at` can name, beside the terms."""
+
+    def regression_sites(self, neurons: tuple[int, ...]) -> Values:
+        """Run the sites of the intercept, the terms and any dispersion, inside a program, once it is resolved."""
+        values = {"intercept": site("intercept", self.intercept, neurons)}
+        values |= {name: prior.sample() for name, prior in self.priors(neurons).items()}
+        if self.observation.has_dispersion:
+            values["dispersion"] = site("dispersion", self.dispersion, neurons)
+        return values
+
+    def law_at(self, values: Values, data: Values, offset: Any = 0.0) -> Response:
+        """Of each response given those before it, with `offset` added to the predictor. Its draws are fed back."""
+        family = self.observation.of(self.dt, self.value("dispersion", values))
+        echoes = {name: term for name, term in self.terms.items() if isinstance(term, PastResponse)}
+        drive = offset + self.predictor(values, data, {"intercept", *self.terms} - set(echoes))
+        if not echoes:
+            return family.law(drive)
+        loops = tuple(term.loop(self.value(name, values), data) for name, term in echoes.items())
+        since = ages(data.get("trial"), len(drive))
+        since = jnp.arange(len(drive)) if since is None else since
+        return Feedback(family, drive + self.predictor(values, data, echoes), drive, loops, since)
 
     def predictor(self, values: Values, data: Values, names: Collection[str] | None = None) -> Array:
         """η, shaped as the response, at the sites in `values`. With `names`, the share of those terms alone."""
@@ -99,6 +121,11 @@ class TermModel(Paddable):
         since, priors = ages(data.get("trial"), length), self.priors(neurons)
         terms = [(term.bound(name, data, since), priors[name]) for name, term in self.terms.items()]
         return Predictor.of([intercept_part(self.intercept, length, neurons), *terms])
+
+    def guess(self, data: Values) -> Values:
+        """See `Regression`."""
+        start = self.observation.start(data["response"], self.dt)
+        return {"intercept": start.intercept} | ({} if start.dispersion is None else {"dispersion": start.dispersion})
 
     def validate(self) -> None:
         check_choice("family", self.family, FAMILIES)

@@ -58,12 +58,14 @@ class Regression(NamedTuple):
     predictor: Predictor
     family: Family
     response: Array
+    offset: Any = 0.0
 
     @classmethod
     def of(cls, problem: Problem, values: Values) -> Regression:
         """At the dispersion in `values`, if that is a site."""
         family, dispersion = problem.likelihood.family, values.get("dispersion", problem.dispersion)
-        return cls(problem.predictor, family.of(family.dt, dispersion), problem.likelihood.response)
+        offset = 0.0 if problem.likelihood.offset is None else problem.likelihood.offset
+        return cls(problem.predictor, family.of(family.dt, dispersion), problem.likelihood.response, offset)
 
     def predict(self, coefficients: Array) -> Array:
         """η (T, M)."""
@@ -75,11 +77,11 @@ class Regression(NamedTuple):
 
     def log_terms(self, predictor: Array) -> Array:
         """Each bin's log likelihood, up to a constant."""
-        return self.family.log_kernel(self.response, predictor)
+        return self.family.log_kernel(self.response, predictor + self.offset)
 
     def slopes(self, predictor: Array) -> tuple[Array, Array]:
         """As `Family.slopes`."""
-        return self.family.slopes(self.response, predictor)
+        return self.family.slopes(self.response, predictor + self.offset)
 
     def excess(self, surrogate: Surrogate, beta: Any) -> Excess:
         """β log(likelihood / stand-in), as a function of the coefficients."""
@@ -134,31 +136,34 @@ class GuidedKernel(Kernel):
         return self.replace(guide=_prepared(problem._replace(predictor=predictor.stored())))
 
     def blocks(self, data: Values, beta: Any) -> list[Block]:
-        if (guide := self.guide) is None:
-            return []
-        priors = _priors(problem := self.model.problem(data))
-        problem = problem._replace(predictor=Predictor(tuple(map(Part, guide.columns, priors.terms))))
-        surrogate, dispersion = guide.surrogate.tempered(beta), _dispersion(problem)
+        return [] if self.guide is None else [guided_block(self.model.problem(data), self.guide, beta)]
 
-        def draw(key: Array, values: Values) -> Values:
-            keys = iter(jax.random.split(quick_key(key), 9))
-            regression, state = Regression.of(problem, values), priors.state(next(keys), values)
-            exact, cheap = _excesses(guide, regression, beta)
-            state = priors.move_means(next(keys), surrogate, exact, state, guide.roots)[0]
-            if priors.scales(own=False).priors:
-                law = surrogate.given(priors.law(state.values))
-                state = priors.move_scales(next(keys), surrogate, exact, law, state, guide.roots, own=False)
-                state = priors.move_scales_alone(next(keys), state, own=False)
-            state = _move_neurons(next(keys), priors, guide, surrogate, exact, cheap, state, problem.predictor.length)
-            values = priors.stored(state)
-            if dispersion.priors:
-                at = regression.predict(priors.law(values).coefficients(state.unit))
-                factor = functools.partial(_log_likelihood, problem, at, beta)
-                values = dispersion.walk(next(keys), values, factor, guide.roots["dispersion"], 3)[0]
-            return {name: values[name] for name in sites}
 
-        sites = (*priors.sites, *dispersion.priors)
-        return [Block(sites, draw)]
+def guided_block(problem: Problem, guide: Guide, beta: Any) -> Block:
+    """The block of a `GuidedKernel`. If the likelihood has an offset, the guide must have no subsample."""
+    priors = _priors(problem)
+    problem = problem._replace(predictor=Predictor(tuple(map(Part, guide.columns, priors.terms))))
+    surrogate, dispersion = guide.surrogate.tempered(beta), _dispersion(problem)
+
+    def draw(key: Array, values: Values) -> Values:
+        keys = iter(jax.random.split(quick_key(key), 9))
+        regression, state = Regression.of(problem, values), priors.state(next(keys), values)
+        exact, cheap = _excesses(guide, regression, beta)
+        state = priors.move_means(next(keys), surrogate, exact, state, guide.roots)[0]
+        if priors.scales(own=False).priors:
+            law = surrogate.given(priors.law(state.values))
+            state = priors.move_scales(next(keys), surrogate, exact, law, state, guide.roots, own=False)
+            state = priors.move_scales_alone(next(keys), state, own=False)
+        state = _move_neurons(next(keys), priors, guide, surrogate, exact, cheap, state, problem.predictor.length)
+        values = priors.stored(state)
+        if dispersion.priors:
+            at = regression.predict(priors.law(values).coefficients(state.unit))
+            factor = functools.partial(_log_likelihood, problem, at, beta)
+            values = dispersion.walk(next(keys), values, factor, guide.roots["dispersion"], 3)[0]
+        return {name: values[name] for name in sites}
+
+    sites = (*priors.sites, *dispersion.priors)
+    return Block(sites, draw)
 
 
 def is_guided(priors: Sequence[TermPrior]) -> bool:
@@ -232,8 +237,8 @@ def _dispersion(problem: Problem) -> Scales:
 
 
 def _log_likelihood(problem: Problem, predictor: Array, beta: Any, values: Values) -> Array:
-    family = Regression.of(problem, values).family
-    return temper(family.log_density(problem.likelihood.response, predictor).sum(axis=0), beta)
+    _, family, response, offset = Regression.of(problem, values)
+    return temper(family.log_density(response, predictor + offset).sum(axis=0), beta)
 
 
 def _excesses(guide: Guide, regression: Regression, beta: Any) -> tuple[Excess, Excess]:

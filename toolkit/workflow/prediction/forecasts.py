@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 import inspect
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -24,6 +25,7 @@ from ...inference.program.predictive import forward_trace
 from ...inference.program.priors import draw_prior
 from ...models import Model
 from ...models.core.fields import StructuredPrior, check_count
+from ...models.core.hidden_path import HasHiddenPath
 from ...models.core.named_terms import HasTerms
 from ...models.core.padding import padded
 from ...models.glm.base import RateModel
@@ -37,6 +39,8 @@ from .new_rows import completed, require_independent, row_sites
 
 _BATCH_NUMBERS = 5e6
 _SIMULATIONS = 200  # of a train that is fed back, bin after bin
+_PATH_NUMBERS, _MOST_PATHS = 2e6, 200  # which limit the draws at which a hidden path is inferred
+_FEWEST_FOR_SPREAD, _FEWEST_FOR_MEAN = 4, 16
 _REPLICATES = 100  # from which the mean of a law that states none is estimated
 
 
@@ -66,7 +70,9 @@ def forecast_of(result: Any, data: Any, function: Any, seed: int, *, of_counts: 
     if not (data is None or isinstance(data, Mapping)):
         raise TypeError(f"data must be a mapping with keys among {list(own)}, but is a {type(data).__name__}.")
     if isinstance(model, HasTerms):
-        return TermForecast(result, model, own, draws, data, seed)
+        return (PathForecast if isinstance(model, HasHiddenPath) else TermForecast)(
+            result, model, own, draws, data, seed
+        )
     by_rates = isinstance(model, RateModel) and (of_counts or "counts" in own or "counts" in (data or ()))
     return (RateForecast if by_rates else ProgramForecast)(result, model, own, draws, data, seed)
 
@@ -135,6 +141,10 @@ class Forecast(abc.ABC):
         """Draws for a band: the posterior's, or those about a `Fit`."""
         is_point = isinstance(self.result, Fit) and _count(self.draws) == 1
         return self.usable(draws_about(self.result, self.fitted)) if is_point else self.draws
+
+    def centres(self, spread: Values, count: int) -> Iterator[Values] | None:
+        """As `means`, for the prediction itself. None if that is the mean of those at the `spread`."""
+        return None if spread is self.draws else self.means(self.draws, count)
 
     def log_density(self, count: int) -> float:
         """Σ log p(point), where each point's probability is its mean over `count` draws."""
@@ -305,6 +315,100 @@ def _simulated_responses(key: Array, subject: tuple[Any, Values], values: Values
 def _term_densities(key: Array, subject: tuple[Any, Values], values: Values) -> Values:
     response = subject[1]["response"]
     return {"response": jnp.where(jnp.isnan(response), jnp.nan, subject[0].law(values, subject[1]).log_prob(response))}
+
+
+class PathForecast(TermForecast):
+    """With a hidden path, which is inferred from the responses. That is costly, so one inference gives many paths."""
+
+    def __init__(self, result: Any, model: Any, own: Values, draws: Values, data: Any, seed: int) -> None:
+        super().__init__(result, model, own, draws, data, seed)
+        self.dims = {**self.dims, model.path_site: model.site_axes(self.data)[model.path_site]}
+
+    def means(self, draws: Values, count: int) -> Iterator[Values]:
+        return self._on_paths(_simulated_means if self.is_random else _term_means, draws, count)
+
+    def centres(self, spread: Values, count: int) -> Iterator[Values] | None:
+        if self.is_random:
+            return super().centres(spread, count)
+        return self._by_inference(_mean_rates, self.draws, count, _FEWEST_FOR_MEAN)
+
+    def replicates(self, draws: Values, count: int) -> Values:
+        found = _joined(self._on_paths(_simulated_responses if self.is_random else _term_responses, draws, count, True))
+        return found | ({"response": found["response"].astype(int)} if self.family.support.is_discrete else {})
+
+    def log_terms(self, count: int, response: np.ndarray | None = None) -> Iterator[Values]:
+        """By stretch of time. Those of another `response` are by bin, given one path that is drawn for the real one."""
+        if response is None:
+            return self._by_inference(_summed_densities, self.draws, count, _FEWEST_FOR_MEAN)
+        data = {"past": self.data["response"]} | self.data | {"response": response}
+        return self._on_paths(_term_densities, self.draws, 1, data=data)
+
+    def log_density(self, count: int) -> float:
+        if np.isnan(self.data["response"]).all():
+            raise ValueError("The data hold no observation to be scored against.")
+        return super().log_density(count)
+
+    def _on_paths(
+        self, function: Callable[..., Values], draws: Values, count: int, kept: bool = False, data: Values | None = None
+    ) -> Iterator[Values]:
+        """Batches of `function` at `count` paths in all, and with them if they are `kept`."""
+        model, longer, padding = padded(self.model, data or self.data)
+        inferences, left = self._inferences(draws, count, _FEWEST_FOR_SPREAD), count
+        for number, values in enumerate(inferences):
+            subject = _Paths(model, longer, self._inferred(values), number, function, kept)
+            rows = {name: value[None] for name, value in values.items()}
+            for batch in self._batches(_on_path, subject, rows, -(-count // len(inferences)), longer["response"].size):
+                if left > 0:
+                    yield {name: own[:left] for name, own in padding.trimmed(batch, 1).items()}
+                left -= _count(batch)
+
+    def _by_inference(self, function: Callable[..., Array], draws: Values, count: int, fewest: int) -> Iterator[Values]:
+        for number, values in enumerate(self._inferences(draws, count, fewest)):
+            found = function(self.seed + number, self._inferred(values))
+            yield {"response": np.asarray(found)[None, : len(self.data["response"])]}
+
+    def _inferences(self, draws: Values, count: int, fewest: int) -> list[Values]:
+        count = min(count, _count(draws), int(np.clip(_PATH_NUMBERS / self.size, fewest, _MOST_PATHS)))
+        return [{name: rows[place * len(rows) // count] for name, rows in draws.items()} for place in range(count)]
+
+    def _inferred(self, values: Values) -> Any:
+        return _inferred(*self._subject, values)
+
+    @functools.cached_property
+    def _subject(self) -> tuple[Any, Values]:
+        return jax.device_put(padded(self.model, self.data)[:2])
+
+
+@pytree
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Paths:
+    model: Any
+    data: Values
+    law: Any  # of the path
+    number: Any
+    function: Any = static()
+    kept: bool = static()
+
+
+@compiled()
+def _inferred(model: Any, data: Values, values: Values) -> Any:
+    return model.inferred(values, data)
+
+
+def _on_path(key: Array, paths: _Paths, values: Values) -> Values:
+    path_key, key = jax.random.split(jax.random.fold_in(key, paths.number))
+    path = {paths.model.path_site: paths.law.draw(path_key)}
+    return paths.function(key, (paths.model, paths.data), values | path) | (path if paths.kept else {})
+
+
+@compiled()
+def _mean_rates(seed: int, law: Any) -> Array:
+    return law.rate()
+
+
+@compiled()
+def _summed_densities(seed: int, law: Any) -> Array:
+    return law.log_terms(jax.random.key(seed))
 
 
 @pytree

@@ -46,6 +46,9 @@ def predict(
     them, so the band then shows their randomness too. From a `Fit` the mean is that at the estimate. The band and draws
     allow for its error, by Laplace's approximation or, where `fit` itself needed MCMC, by a short run.
 
+    The hidden path of a `SwitchingGLM` or `LatentDynamics` is inferred from all the responses that `data` holds, so NaN
+    marks those to predict. Its draws are returned too.
+
     Args:
         result: A posterior or a `Fit`, of any model or NumPyro function.
         data: The covariates. Observations may be left out. By default, the data that were fitted.
@@ -67,7 +70,7 @@ def predict(
     require_memory(24.0 * draws * forecast.size, f"{draws:,} draws of {forecast.size:,} numbers", "Pass fewer draws.")
     count, spread = max(draws, int(np.clip(_BAND_NUMBERS / forecast.size, *_BAND_DRAWS))), forecast.spread()
     summaries, replicates = _banded(forecast.means(spread, count), count, tail), forecast.replicates(spread, draws)
-    centres = summaries if spread is forecast.draws else _banded(forecast.means(forecast.draws, count), count, 0.0)
+    centres = summaries if (own := forecast.centres(spread, count)) is None else _banded(own, count, 0.0)
 
     names = ("rate" if forecast.dt and forecast.family.is_count else "mean", "lower", "upper")
     arrays, dims = {}, {}
@@ -82,7 +85,7 @@ def predict(
                 _axes(forecast, site, summary),
             )
     for site, values in replicates.items():
-        if forecast.is_random:
+        if forecast.is_random and site in summaries:
             warn_of_runaways(forecast.fitted, values)
         arrays[site] = blanked(values, forecast.blank, axis=1) if site in summaries else values
         dims[site] = ("sample", *_axes(forecast, site, values[0]))
@@ -121,7 +124,7 @@ def score(
 
     It is Σ log p(point | the data that were fitted): each point's likelihood is averaged over a posterior's draws, or
     taken at a `Fit`'s estimate. A latent site with a value for each row is summed out, exactly if it is a label, and
-    otherwise by draws. Counts that share a common input or a gain are one point.
+    otherwise by draws. Counts that share a common input or a gain are one point. A hidden path is summed out.
 
     Args:
         result: A posterior or a `Fit`, of any model or NumPyro function.
