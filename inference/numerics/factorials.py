@@ -2,23 +2,22 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln, xlogy
 
 
-def log_factorial(counts: Array) -> Array:
-    """log counts!. Small counts are looked up, as the gamma function costs more than the rest of a likelihood."""
-    large = jnp.maximum(counts, 16.0) + 1
-    stirling = (large - 0.5) * jnp.log(large) - large + np.log(2 * np.pi) / 2 + _stirling_series(large)
-    small = jnp.take(gammaln(jnp.arange(1.0, 17.0)), counts.astype(jnp.int32), mode="clip")
-    return jnp.where(counts < 16, small, stirling)
+def log_factorials(counts: Array) -> Array:
+    """log counts!, and 0 for NaN. Where all are small they are looked up, at a tenth of the cost of any series."""
+    table, is_large = gammaln(jnp.arange(1.0, 65.0)), jnp.any(counts >= 64)
+    return jax.lax.cond(
+        is_large, lambda: gammaln(jnp.nan_to_num(counts) + 1.0), lambda: table[jnp.nan_to_num(counts).astype(jnp.int32)]
+    )
 
 
 def poisson_quantile(level: Array, mean: Array) -> Array:
     """The count at which a Poisson law passes `level`, adding up from 7 sd below its mean in O(1 + √mean) steps."""
     first = jnp.floor(jnp.maximum(mean - 7 * jnp.sqrt(mean), 0.0))
-    chance = jnp.exp(xlogy(first, mean) - mean - log_factorial(first))
+    chance = jnp.exp(xlogy(first, mean) - mean - log_factorials(first))
 
     def is_short(count: Array, chance: Array, total: Array) -> Array:
         return (total < level) & ((count < mean) | (chance > 1e-17))  # rounding may keep the total below a level

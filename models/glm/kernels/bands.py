@@ -14,8 +14,9 @@ from ....inference.numerics.runtime import Values, compiled, to_numpy
 from ...core.fields import is_prior
 from ...priors.base import contract, expand
 from ...priors.population import TermPrior
-from . import cavities, newton, tails
-from .evidence import STAND_IN, Problem, batches, pooled_places, share
+from . import cavities, tails
+from .curvatures import Curvatures, wide_parts
+from .evidence import STAND_IN, Problem, pooled_places
 
 _DRAWS = 120, 2000  # the fewest and the most
 _DRAWN_NUMBERS = 1e7
@@ -91,13 +92,10 @@ def _posteriors(
 ) -> Iterator[cavities.Posterior]:
     predictor = problem.predictor
     is_cheap = 2 * predictor.n_neurons * predictor.length * predictor.size**2 < _EXACT_COST
-    wide = () if is_cheap or predictor.n_neurons == 1 else problem.wide
-    shared = share(problem, wide, coefficients, dispersion)
-    for neurons, count in batches(predictor, wide, np.arange(predictor.n_neurons)):
-        own = coefficients[neurons], None if dispersion is None else dispersion[neurons]
-        curvatures = np.asarray(
-            newton.expand_likelihood(predictor, problem.likelihood, shared, neurons, *own).curvature
-        )
+    wide = () if is_cheap or predictor.n_neurons == 1 else wide_parts(predictor, problem.likelihood)
+    source = Curvatures(predictor, problem.likelihood, wide)
+    for neurons, count in source.batches(np.arange(predictor.n_neurons)):
+        curvatures = np.asarray(source.at(neurons, coefficients, dispersion).curvature)
         for neuron, curvature in zip(neurons[:count], curvatures, strict=False):
             yield cavities.posterior(curvature, sd[neuron], whole=bool(pooled_places(predictor).size))
 

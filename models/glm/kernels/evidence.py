@@ -6,10 +6,11 @@ the dispersion. Neurons go in batches, and each is left alone once it has settle
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import math
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -19,10 +20,11 @@ from jax import Array
 from numpyro.distributions.transforms import biject_to
 
 from ....inference import Stop
-from ....inference.numerics.runtime import Values, compiled, to_numpy
+from ....inference.numerics.runtime import Values, compiled, single_threaded_blas, to_numpy
 from ...core.fields import is_prior
 from ...priors.population import TermPrior
 from . import cavities, newton
+from .curvatures import Curvatures, take, thinned, weigh, wide_parts
 from .newton import Responses
 from .predictor import Predictor
 from .scales import SETTLED, Cavity, Learner
@@ -31,11 +33,12 @@ STAND_IN = "{}_stand_in_sd"
 """The name of the sd of the normal law that stands for a term's prior, where that is a mixture."""
 
 _MAX_ROUNDS = 200
-_BATCH = 1.2e7  # numbers in a batch's largest array
-_UNSHARED = 64  # times smaller where no wide design is shared, so that few neurons are climbed again in vain
 _CHEAP_GRAM = 3e10  # operations, up to which a single neuron's shared Gram matrix is renewed
 _RENEWALS = (2, 5)  # the rounds in which it is
 _NEAR = 10.0  # the gain that a last step may promise, for the cavities to be those of the mode
+_DOMINANT = 30.0  # prior variance over squared standard error, from which a rough curvature does for the evidence
+_THREADED = 1500  # coefficients, below which LAPACK's idle threads cost more than they give
+_ROUGH = 1e-5  # the share of the log likelihood to which a mode is found that will move again
 _NUDGE = 0.01  # of an unconstrained dispersion
 
 
@@ -45,11 +48,6 @@ class Problem(NamedTuple):
     predictor: Predictor
     likelihood: Responses
     dispersion: Any = None
-
-    @property
-    def wide(self) -> tuple[int, ...]:
-        """As `wide_parts`."""
-        return newton.wide_parts(self.predictor) if self.likelihood.is_by_bin else ()
 
 
 class Solution(NamedTuple):
@@ -85,33 +83,23 @@ def fit_terms(
         max_iter: The most rounds.
         tol: The share of its log likelihood to which each neuron's mode is found.
     """
-    fit, objective, stop = _Fit(problem, start, use_prior, tol / 30), [], Stop.MAX_ITER
-    for index in range(last := min(max_iter, _MAX_ROUNDS)):
-        fit.climb(index)
-        objective.append(fit.objective())
-        if not np.isfinite(objective[-1]):
-            stop = Stop.NOT_FINITE
-            break
-        fit.learn(is_last=index == last - 1)
-        # The first curvature is that at the start, so no evidence may rest on it. A shared one is only a guide anyway.
-        fit.moving |= index == 0 < last - 1 and (fit.learns or fit.is_joint or not fit.wide)
-        if not fit.moving.any():
-            stop = Stop.CONVERGED
-            break
+    with single_threaded_blas() if problem.predictor.size < _THREADED else contextlib.nullcontext():
+        fit, objective, stop = _Fit(problem, start, use_prior, tol / 30), [], Stop.MAX_ITER
+        for index in range(last := min(max_iter, _MAX_ROUNDS)):
+            fit.climb(index)
+            objective.append(fit.objective())
+            if not np.isfinite(objective[-1]):
+                stop = Stop.NOT_FINITE
+                break
+            fit.learn(is_last=index == last - 1)
+            fit.moving |= index == 0 < last - 1 and fit.needs_second_round
+            if not fit.moving.any():
+                stop = Stop.CONVERGED
+                break
     (params, latents), log_evidence = fit.sites(), fit.log_evidence() + fit.priors.log_correction(fit.cavity)
     return Solution(
         params, latents, float(fit.log_likelihood.sum()), log_evidence, np.array(objective), stop, fit.errors
     )
-
-
-def batches(predictor: Predictor, wide: tuple[int, ...], neurons: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
-    """Batches of one size, so that they share compiled code, each with the number that are no repeats."""
-    narrow = predictor.size - sum(predictor.parts[index].columns.size for index in wide)
-    largest = max(predictor.size**2, predictor.length * (max(narrow, 4) if wide else _UNSHARED))
-    most = max(int(_BATCH / largest), 1)
-    size = math.ceil(predictor.n_neurons / math.ceil(predictor.n_neurons / most))
-    for first in range(0, len(neurons), size):
-        yield np.resize(neurons[first : first + size], size), min(size, len(neurons) - first)
 
 
 def pooled_places(predictor: Predictor) -> np.ndarray:
@@ -192,37 +180,70 @@ class _Fit:
 
     def __init__(self, problem: Problem, start: Values, use_prior: bool, tol: float) -> None:
         self.problem, self.use_prior, self.tol = jax.device_put(problem), use_prior, tol
-        predictor, count = problem.predictor, problem.predictor.n_neurons
-        self.wide, self.moving = problem.wide, np.ones(count, bool)
+        both = self.problem.predictor, self.problem.likelihood
+        predictor, count = both[0], both[0].n_neurons
+        self.moving, self.sample = np.ones(count, bool), thinned(*both)
+        self.whole = Curvatures(*both, () if self.sample else wide_parts(*both))
         self.coefficients, self.dispersion = to_numpy(_start(self.problem, start))
         self.slope, self.unit, *rest = np.zeros((5, count, predictor.size))
         self.log_likelihood, self.log_volume, self.promise, self.log_prior, self.dispersion_error = np.zeros((5, count))
         self.cavity, self.next_dispersion = Cavity(*rest), to_numpy(self.dispersion)
-        self._share()
         needs_cavity = any(prior.scales or prior.is_mixture or prior.pooled for _, prior in predictor.parts)
-        for neurons, _ in batches(predictor, self.wide, np.arange(count * needs_cavity)):
-            _, slope, curvature = jax.device_get(self._expand(neurons))
-            self._set_rough_cavity(neurons, slope, curvature)
+        for neurons, _ in self.whole.batches(np.arange(count * needs_cavity)):
+            _, slope, curvature = (self.sample or self.whole).at(neurons, self.coefficients, self.dispersion)
+            self._set_rough_cavity(neurons, np.asarray(slope), np.asarray(curvature))
         self.priors = _Priors([prior for _, prior in self.problem.predictor.parts], use_prior, self.cavity)
         self.population = (
             _Population(self.problem.predictor, use_prior, self.cavity) if pooled_places(predictor).size else None
         )
+        self.value: Any = None  # the predictor in every bin, while there is a `sample`
         self.learns = self.priors.learns or is_prior(problem.dispersion)
         self.is_joint = self.population is not None or any(p.scales and not p.own for _, p in predictor.parts)
+        # The first curvature is that at the start, so no evidence may rest on it. A shared one is only a guide anyway.
+        self.needs_second_round = self.learns or self.is_joint or not self.whole.wide
 
     def climb(self, index: int) -> None:
         """Take each neuron that is still moving towards its mode, and read its cavities there."""
-        predictor, likelihood, _ = self.problem
+        predictor, whole = self.problem.predictor, self.whole
+        if index in _RENEWALS and predictor.n_neurons == 1 and 2 * predictor.length * predictor.size**2 < _CHEAP_GRAM:
+            whole.shared = None
+        if self.sample is None or not self._climbed_by_sample(self.sample, index):
+            self._climb(whole, whole.at, (8 if not index else 3) * (1 if self.priors.learns or not whole.wide else 4))
+
+    def _climbed_by_sample(self, sample: Curvatures, index: int) -> bool:
+        """From the sample's own mode, and with its curvature. Where that will not do, the sample is given up."""
+        start, alone = self.coefficients.copy(), np.zeros(1, int)
+        for _ in range(0 if index else 3):
+            self._climb(sample, sample.at, 8, _ROUGH)
+            if not self.promise.any():
+                break
+        rough = sample.at(alone, self.coefficients, self.dispersion)
+        if not index:
+            self.value, weights = weigh(
+                self.problem.predictor, self.problem.likelihood, alone, self.coefficients, self.dispersion
+            )
+            if not np.sum(np.asarray(weights)) < 1.5 * np.asarray(rough.curvature)[0, 0, 0]:  # it missed some outliers
+                self.coefficients, self.sample = start, None
+                return False
+        sd, priors = self.priors.moments()[1], [prior for _, prior in self.problem.predictor.parts]
+        is_learnt = np.repeat([bool(p.scales) or p.is_mixture for p in priors], [p.size for p in priors])
+        if np.any(is_learnt & (self.cavity.precision * sd**2 < _DOMINANT)):
+            self.sample = None
+            return False
+        self.needs_second_round, tol = self.learns, _ROUGH if self.learns and not index else 30 * self.tol
+        self._climb(self.whole, lambda *_: rough._replace(predictor=self.value), 8, tol)
+        self.sample = None if self.promise.any() else sample
+        return True
+
+    def _climb(self, bins: Curvatures, expand: Callable[..., newton.Expansion], max_steps: int, tol: float = 0) -> None:
+        """On the likelihood of some `bins`, with the curvatures that `expand` gives."""
+        predictor, likelihood = bins.predictor, bins.likelihood
         (mean, sd), places = self.priors.moments(), pooled_places(predictor)
         centre = np.zeros(predictor.size)
         centre[places] = self.population.mean if self.population else 0.0
-        mean = mean + centre
-        if index in _RENEWALS and predictor.n_neurons == 1 and 2 * predictor.length * predictor.size**2 < _CHEAP_GRAM:
-            self._share()
-        max_steps = (8 if not index else 3) * (1 if self.priors.learns or not self.wide else 4)
-        self.message = np.zeros((len(places), len(places)))
-        for neurons, count in batches(predictor, self.wide, np.flatnonzero(self.moving)):
-            value, _, curvature = self._expand(neurons)
+        mean, self.message = mean + centre, np.zeros((len(places), len(places)))
+        for neurons, count in bins.batches(np.flatnonzero(self.moving)):
+            value, _, curvature = expand(neurons, self.coefficients, self.dispersion)
             own, roots = neurons[:count], np.zeros(curvature.shape)
             for row, (neuron, matrix) in enumerate(zip(own, np.asarray(curvature), strict=False)):
                 found = cavities.posterior(matrix, sd[neuron], whole=bool(places.size))
@@ -230,14 +251,14 @@ class _Fit:
                 self.cavity.precision[neuron], self.cavity.overlap[neuron] = found.precision, found.overlap
                 self.message += cavities.message(found, places)
             start, prior = (self.coefficients[neurons], value), (mean[neurons], sd[neurons])
-            dispersion = None if self.dispersion is None else self.dispersion[neurons]
-            peak = newton.climb(predictor, likelihood, neurons, dispersion, start, prior, roots, self.tol, max_steps)
-            ends = jax.device_get(peak._replace(predictor=None))
+            dispersion, tol = take(self.dispersion, neurons), max(tol, self.tol)
+            peak = newton.climb(predictor, likelihood, neurons, dispersion, start, prior, roots, tol, max_steps)
+            self.value, ends = self.sample and peak.predictor, jax.device_get(peak._replace(predictor=None))
             for row, neuron in enumerate(own):
                 end = jax.tree.map(operator.itemgetter(row), ends)
                 self._record(neuron, end, np.asarray(curvature)[row], roots[row], mean[neuron], sd[neuron])
             self.cavity.shift[own] -= self.cavity.precision[own] * centre
-            if is_prior(self.problem.dispersion):
+            if is_prior(self.problem.dispersion) and bins is self.whole:
                 signal = self.cavity.precision[neurons] * sd[neurons] ** 2
                 determined = np.sum(signal / (1 + signal), axis=1) * self.use_prior
                 steps = _dispersion_step(
@@ -289,16 +310,6 @@ class _Fit:
         dispersion = self.dispersion_error.reshape(self.problem.predictor.parts[0].prior.neurons)
         return self.priors.errors(self.cavity) | ({"dispersion": dispersion} if dispersion.any() else {})
 
-    def _share(self) -> None:
-        self.shared = share(self.problem, self.wide, self.coefficients, self.dispersion)
-
-    def _expand(self, neurons: np.ndarray) -> newton.Expansion:
-        dispersion = None if self.dispersion is None else self.dispersion[neurons]
-        predictor, likelihood, _ = self.problem
-        return newton.expand_likelihood(
-            predictor, likelihood, self.shared, neurons, self.coefficients[neurons], dispersion
-        )
-
     def _set_rough_cavity(self, neurons: np.ndarray, slope: np.ndarray, curvature: np.ndarray) -> None:
         """As if each coefficient were alone with the intercept."""
         diagonal, along = np.einsum("nii->ni", curvature), curvature[:, 0] / (curvature[:, :1, 0] + 1e-300)
@@ -315,16 +326,6 @@ class _Fit:
         self.cavity.shift[neuron] = self.slope[neuron] + self.cavity.precision[neuron] * (peak.before + step)
         self.coefficients[neuron], self.unit[neuron] = peak.coefficients, (peak.coefficients - mean) * inverse_sd
         self.log_likelihood[neuron], self.promise[neuron] = peak.log_likelihood, peak.promise
-
-
-def share(
-    problem: Problem, wide: tuple[int, ...], coefficients: np.ndarray, dispersion: Any
-) -> newton.SharedGram | None:
-    """The Gram matrix of the `wide` parts, if there are any, at the coefficients (M, D) of the first batch."""
-    if not wide:
-        return None
-    first = next(batches(problem.predictor, wide, np.arange(len(coefficients))))[0]
-    return newton.share_gram(*problem[:2], coefficients[first], None if dispersion is None else dispersion[first], wide)
 
 
 @compiled()

@@ -11,7 +11,8 @@ from jax import Array
 
 from ....inference import Climb, Program, Relaxation, Steps
 from ....inference.em.standard_errors import Information
-from ....inference.numerics.runtime import Values, compiled, pytree, shapes_of
+from ....inference.numerics.runtime import Values, compiled, pytree, shapes_of, static
+from ....inference.program.kernel import Pytree
 from ...core.fields import is_prior
 from . import bands
 from .evidence import Problem, Solution, fit_terms
@@ -28,12 +29,25 @@ class Regression(Protocol):
         """The `intercept` at the mean response, and any `dispersion`."""
 
 
-@compiled("flat")
 def problem_of(model: Regression, data: Values, flat: bool = False) -> Problem:
     """With its designs stored where that pays. If `flat`, its priors are `flattened`."""
-    problem = model.problem(data)
+    built = _built(model, data := jax.device_put(data), flat)
+    return jax.tree.map(
+        lambda x: data[x.name] if isinstance(x, _Entry) else x, built, is_leaf=lambda x: isinstance(x, _Entry)
+    )
+
+
+class _Entry(Pytree):
+    """It stands for an entry of the data, which a compiled function would copy to return."""
+
+    name: str = static()
+
+
+@compiled("flat")
+def _built(model: Regression, data: Values, flat: bool) -> Problem:
+    problem, entries = model.problem(data), {id(array): _Entry(name) for name, array in data.items()}
     pairs = ((columns.design, prior.flattened() if flat else prior) for columns, prior in problem.predictor.parts)
-    return problem._replace(predictor=Predictor.of(pairs).stored())
+    return jax.tree.map(lambda x: entries.get(id(x), x), problem._replace(predictor=Predictor.of(pairs).stored()))
 
 
 @pytree
@@ -114,4 +128,4 @@ class EvidenceSteps(Steps):
 
     def _outline(self) -> Problem:
         """With shapes in place of arrays, and nothing compiled."""
-        return shapes_of(problem_of, self.program.function, self.program.data, not self.use_prior)
+        return shapes_of(_built, self.program.function, self.program.data, not self.use_prior)

@@ -11,19 +11,13 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
-from ....inference.numerics.runtime import compiled, static
+from ....inference.numerics.runtime import compiled
 from ....inference.program.kernel import Pytree
 from ..observations.base import Family
-from ..terms.designs import Dense
-from .predictor import Columns, Predictor
+from .predictor import Predictor
 
-_EXACT_COST = 3e9  # operations, up to which every neuron gets its own curvature in every round
-_NARROW = 24  # coefficients, up to which a term's rows of the curvature are always exact
-_CROSS_COST = 2e11  # operations, above which a tuning curve's are not
 _MAX_RETREATS = 40
 
 
@@ -51,6 +45,12 @@ class Responses(Pytree):
         columns = {name: a[:, neurons] for name, a in arrays.items() if a is not None and a.shape[1] > 1}
         return dataclasses.replace(self, family=self.family.of(self.family.dt, dispersion), **columns)
 
+    def at(self, bins: Array, weights: Array) -> Self:
+        """In some bins (K), each of which counts so many times."""
+        weights = weights[:, None] * (1.0 if self.weights is None else self.weights[bins])
+        offset = None if self.offset is None else self.offset[bins]
+        return dataclasses.replace(self, response=self.response[bins], weights=weights, offset=offset)
+
     def log(self, predictor: Array) -> Array:
         """(N), without the `constant`, for a predictor (T, N)."""
         return self._weighted(self.family.log_kernel(self.response, self._shifted(predictor))).sum(axis=0)
@@ -70,25 +70,13 @@ class Responses(Pytree):
 
     def curvature(self, design: Predictor, predictor: Array, weights: Array, neurons: Array) -> Array:
         """That in the coefficients, (N, D, D)."""
-        return _each(design.gram, weights.T, neurons)
+        return for_each(design.gram, weights.T, neurons)
 
     def _shifted(self, predictor: Array) -> Array:
         return predictor if self.offset is None else predictor + self.offset
 
     def _weighted(self, terms: Array) -> Array:
         return terms if self.weights is None else terms * self.weights
-
-
-class SharedGram(Pytree):
-    """The curvature of the `wide` parts, given the others, at the neurons' mean weights, which sum to `total`.
-
-    Each neuron's is taken as this with its rows and columns rescaled: its expected value, if the rate depends little
-    on any one covariate (Ramirez and Paninski 2014). The other parts' rows are exact.
-    """
-
-    gram: Array
-    total: Array
-    wide: tuple[int, ...] = static()
 
 
 class Expansion(NamedTuple):
@@ -108,57 +96,6 @@ class Peak(NamedTuple):
     promise: Array  # the gain that was expected of the last step
     before: Array
     slope: Array
-
-
-def wide_parts(predictor: Predictor) -> tuple[int, ...]:
-    """The parts whose curvature is shared, since each neuron's own would cost too much."""
-    designs = [(part.columns.design, part.columns.size) for part in predictor.parts]
-    dense, sparse = (
-        [index for index, (d, size) in enumerate(designs) if size > _NARROW and not d.is_own and d.is_sparse == wanted]
-        for wanted in (False, True)
-    )
-    rows = 2 * predictor.n_neurons * predictor.length
-    width, others = (sum(designs[index][1] for index in indices) for indices in (dense, sparse))
-    if rows * width**2 <= _EXACT_COST:
-        return ()
-    return tuple(sorted(dense + sparse * (rows * width * others > _CROSS_COST)))
-
-
-@compiled("wide")
-def share_gram(
-    predictor: Predictor, likelihood: Responses, coefficients: Array, dispersion: Array | None, wide: tuple[int, ...]
-) -> SharedGram:
-    """At the coefficients (N, D) of the first N neurons. It costs O(TD²)."""
-    neurons = jnp.arange(len(coefficients))
-    weights = likelihood.of(neurons, dispersion).slopes(predictor.times(coefficients, neurons))[1]
-    weights = jnp.mean(weights / (weights.sum(axis=0) + 1e-300), axis=1)
-    if predictor.n_neurons > 1:  # others may be observed where these are not
-        weights += jnp.mean(~jnp.isnan(likelihood.response), axis=1) / len(weights)
-    common = [index for index, part in enumerate(predictor.parts) if not part.columns.design.is_own]
-    parts = [predictor.parts[index] for index in sorted(common, key=wide.__contains__)]
-    unmasked = Predictor(tuple(part._replace(prior=dataclasses.replace(part.prior, mask=None)) for part in parts))
-    gram, edge = unmasked.gram(weights, 0), unmasked.size - _some(predictor, wide).size
-    explained = _explained(gram[:edge, :edge], gram[:edge, edge:])
-    return SharedGram(gram[edge:, edge:] - explained.T @ explained, weights.sum(), wide)
-
-
-@compiled()
-def expand_likelihood(
-    predictor: Predictor,
-    likelihood: Responses,
-    shared: SharedGram | None,
-    neurons: Any,
-    coefficients: Any,
-    dispersion: Array | None,
-) -> Expansion:
-    """At the coefficients (N, D). A neuron costs O(TD²), or with a `shared` Gram O(TD) for each other coefficient."""
-    value, transposed = jax.vjp(lambda point: predictor.times(point, neurons), coefficients)
-    slope, weights = (own := likelihood.of(neurons, dispersion)).slopes(value)
-    if shared is None:
-        curvature = own.curvature(predictor, value, weights, neurons)
-    else:
-        curvature = _shared_curvature(predictor, shared, weights, neurons)
-    return Expansion(value, transposed(slope)[0], curvature)
 
 
 class _Climbing(NamedTuple):
@@ -237,48 +174,8 @@ def climb(
     return peak._replace(log_likelihood=peak.log_likelihood + own.constant(), promise=promise)
 
 
-def _shared_curvature(predictor: Predictor, shared: SharedGram, weights: Array, neurons: Array) -> Array:
-    others = tuple(index for index in range(len(predictor.parts)) if index not in shared.wide)
-    narrow, wide, count = _some(predictor, others), _some(predictor, shared.wide), len(neurons)
-    rows = _each(lambda neuron: jnp.hstack([part.columns.matrix(neuron) for part in narrow.parts]), neurons)
-    rows = rows * narrow.mask(neurons)[:, None]
-    weighted = rows * weights.T[:, :, None]
-    corner = jnp.einsum("nti,ntj->nij", weighted, rows)
-    cross = wide.transposed(jnp.moveaxis(weighted, 1, 0).reshape(len(weights), -1), jnp.repeat(neurons, narrow.size))
-    cross = cross.reshape(count, narrow.size, wide.size)
-    explained = _each(_explained, corner, cross)
-    usual, factors = jnp.diagonal(shared.gram), []
-    for part, place in zip(wide.parts, wide.slices, strict=True):
-        if (whole := _diagonal(part.columns, weights)) is None:
-            factors.append(jnp.outer(weights.sum(axis=0) / (shared.total + 1e-300), jnp.ones(part.columns.size)))
-        else:  # rounding is all that is left of a column that the narrow parts explain
-            left, floor = whole - jnp.sum(explained[..., place] ** 2, axis=1), 1e-9 * whole.max(axis=0)
-            factors.append(jnp.maximum(left, 0.0) / (jnp.abs(usual[place]) + floor / (weights.sum() + 1) + 1e-300))
-    scale = jnp.sqrt(jnp.hstack(factors)) * wide.mask(neurons)
-    rest = shared.gram * scale[:, :, None] * scale[:, None] + jnp.einsum("nri,nrj->nij", explained, explained)
-    curvature = jnp.block([[corner, cross], [jnp.swapaxes(cross, 1, 2), rest]])
-    order = np.argsort(np.concatenate([np.r_[predictor.slices[index]] for index in others + shared.wide]))
-    return curvature if np.all(np.diff(order) > 0) else curvature[:, order][:, :, order]
-
-
-def _diagonal(columns: Columns, weights: Array) -> Array | None:
-    """Of each neuron's Gram matrix, where it costs no more than a pass."""
-    if isinstance(columns.design, Dense) and not columns.bases:
-        return weights.T @ columns.matrix(0) ** 2
-    return _each(lambda own: jnp.diagonal(columns.gram(own, 0)), weights.T) if columns.design.is_sparse else None
-
-
-def _explained(corner: Array, cross: Array) -> Array:
-    """E such that EᵀE = crossᵀ corner⁻¹ cross, even where `corner` is singular."""
-    root = jnp.linalg.cholesky(corner + jnp.diag(1e-11 * jnp.diagonal(corner) + 1e-200))
-    return solve_triangular(root, cross, lower=True)
-
-
-def _some(predictor: Predictor, indices: tuple[int, ...]) -> Predictor:
-    return Predictor(tuple(predictor.parts[index] for index in indices))
-
-
-def _each(function: Any, *rows: Array) -> Array:
+def for_each(function: Any, *rows: Array) -> Array:
+    """`function` of each neuron's rows in turn."""
     if len(rows[0]) == 1:
         return function(*(row[0] for row in rows))[None]
     return jax.lax.map(lambda own: function(*own), rows)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Iterable
@@ -19,6 +18,7 @@ from ..terms.designs import Dense, Design
 
 _CHUNK = 2**21  # numbers of a design that are built at a time
 _ALWAYS_STORED = 2**21
+_COLUMNS_EACH = 8  # for each neuron, up to which a matrix takes no more room than their predictors do in a climb
 _MOST_STORED = 6e7  # which is 480 MB
 
 
@@ -67,10 +67,11 @@ class Columns(Pytree):
             gram = contract(gram.reshape(len(gram), *shape), self.bases).reshape(len(gram), self.size).T
         return gram
 
-    def stored(self) -> Columns:
-        """As a matrix, if that is small, or has far fewer columns than there are lags to convolve."""
-        numbers, shrinks = self.design.shape[0] * self.size, self.size <= 0.8 * math.prod(self.design.shape[1:])
-        if self.design.is_own or self.design.is_sparse or numbers > (_MOST_STORED if shrinks else _ALWAYS_STORED):
+    def stored(self, n_neurons: int = 1) -> Columns:
+        """As a matrix, if that is small, has far fewer columns than there are lags, or serves many neurons at once."""
+        pays = self.size <= max(0.8 * math.prod(self.design.shape[1:]), _COLUMNS_EACH * n_neurons)
+        is_large = self.design.shape[0] * self.size > (_MOST_STORED if pays else _ALWAYS_STORED)
+        if self.design.is_own or self.design.is_sparse or is_large:
             return self
         return Columns(Dense(self.matrix(0)), {})
 
@@ -148,7 +149,7 @@ class Predictor(Pytree):
 
     def stored(self) -> Predictor:
         """With a matrix in place of each convolution that would cost more."""
-        return dataclasses.replace(self, parts=tuple(Part(columns.stored(), prior) for columns, prior in self.parts))
+        return Predictor(tuple(Part(columns.stored(self.n_neurons), prior) for columns, prior in self.parts))
 
 
 def intercept_part(field: Any, length: int, neurons: tuple[int, ...]) -> tuple[Design, TermPrior]:

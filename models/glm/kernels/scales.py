@@ -7,6 +7,7 @@ not normal is replaced by the normal one that gives each coefficient the same po
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -156,7 +157,7 @@ class Learner:
         return cavity.precision * copies / (1 - overlap), cavity.shift * np.sqrt(copies) / (1 - overlap), 1 / copies
 
     def _heights(self, precision: Any, shift: Any, weights: Any, use_prior: bool) -> Callable[[Any], np.ndarray]:
-        factors, size = jax.device_put((precision, shift, weights)), max(len(_stencil(self.point.shape[1])), 5)
+        factors, size = jax.device_put((precision, shift, weights)), _most_points(self.point.shape[1])
 
         def heights(points: np.ndarray) -> np.ndarray:
             padded = np.resize(points, (size, *points.shape[1:]))  # so that one program serves every call
@@ -218,6 +219,12 @@ def _placed(prior: TermPrior, point: Array) -> tuple[Values, Array]:
     return sites, logs
 
 
+def _most_points(count: int) -> int:
+    """At which the evidence is wanted at once, for so many scales."""
+    return max(len(_stencil(count)), len(_LENGTHS))
+
+
+@functools.cache
 def _stencil(count: int) -> np.ndarray:
     axes = np.eye(count)
     return _NUDGE * np.vstack([np.zeros(count), axes, -axes, *(a + b for a, b in itertools.combinations(axes, 2))])
@@ -260,5 +267,6 @@ def _best_of(heights: Callable[[Any], np.ndarray], point: np.ndarray) -> np.ndar
         np.random.default_rng(0).normal(size=(_STARTS, 1, point.shape[1]))
         * np.linspace(0, 1.5, _STARTS)[:, None, None] ** 0.25
     )
-    found = np.vstack([heights(point + some) for some in np.split(offsets, _STARTS // 5)])
+    edges = range(0, _STARTS, size := _most_points(point.shape[1]))
+    found = np.vstack([heights(point + offsets[first : first + size]) for first in edges])
     return point + offsets[found.argmax(axis=0), 0]

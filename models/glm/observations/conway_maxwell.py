@@ -14,7 +14,7 @@ from jax.scipy.special import gammaln
 from numpyro.distributions import constraints
 from numpyro.distributions.util import promote_shapes
 
-from ....inference.numerics.factorials import log_factorial
+from ....inference.numerics.factorials import log_factorials
 from .base import Family, Start, with_slope
 
 _DROP = 30.0  # nats below the largest term, at which the normaliser's sum ends
@@ -69,7 +69,7 @@ class ConwayMaxwell(Family):
         return y * self._log_rate(predictor) - self._log_normaliser(predictor)
 
     def _log_base(self, y: Array) -> Array:
-        return -self.dispersion * log_factorial(y)
+        return -self.dispersion * log_factorials(y)
 
     def _slopes(self, y: Array, predictor: Array) -> tuple[Array, Array]:
         (mean, rise), slope = with_slope(self.mean, predictor), with_slope(self._log_rate, predictor)[1]

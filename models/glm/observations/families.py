@@ -13,7 +13,7 @@ from jax import Array
 from numpyro.distributions import constraints
 
 from ....inference.numerics.draws import gamma
-from ....inference.numerics.factorials import log_factorial, poisson_quantile, stirling_gap
+from ....inference.numerics.factorials import log_factorials, poisson_quantile, stirling_gap
 from ...core.fields import first_position, real_array
 from .base import Family, Start, seen_and_total, with_slope
 from .conway_maxwell import ConwayMaxwell
@@ -37,7 +37,7 @@ class Poisson(Family):
         return y * self._log_mean(predictor) - self.mean(predictor)
 
     def _log_base(self, y: Array) -> Array:
-        return -log_factorial(y)
+        return -log_factorials(y)
 
     def _slopes(self, y: Array, predictor: Array) -> tuple[Array, Array]:
         return y - self.mean(predictor), self.mean(predictor)
@@ -148,7 +148,7 @@ class NegativeBinomial(Family):
         """log Π_{k<y} (1 + k · dispersion) / y!, by Stirling's series, which is exact for a tiny dispersion too."""
         shape = 1 / self.dispersion
         rising = (y + shape - 0.5) * jnp.log1p(y * self.dispersion) - y + stirling_gap(y + shape) - stirling_gap(shape)
-        return rising - log_factorial(y)
+        return rising - log_factorials(y)
 
     def _slopes(self, y: Array, predictor: Array) -> tuple[Array, Array]:
         share = jax.nn.sigmoid(self._log_mean(predictor) + jnp.log(self.dispersion))

@@ -8,8 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
-from jax.scipy.special import gammaln, xlogy
+from jax.scipy.special import xlogy
 from numpyro.distributions import constraints
+
+from ....inference.numerics.factorials import log_factorials
 
 
 def rate_of(link: str, predictor: Array) -> Array:
@@ -39,13 +41,6 @@ class LogPoisson(dist.Distribution):
 
     def log_prob(self, value: Any) -> Array:
         return value * self.log_mean - jnp.exp(self.log_mean) - log_factorials(jnp.asarray(value, float))
-
-
-def log_factorials(counts: Array) -> Array:
-    """log counts!, and 0 for NaN. Small counts are looked up, as the gamma function costs more than all the rest."""
-    counts = jnp.nan_to_num(counts)
-    table = gammaln(jnp.arange(1.0, 65.0))
-    return jax.lax.cond(counts.max() < 64, lambda: table[counts.astype(jnp.int32)], lambda: gammaln(counts + 1.0))
 
 
 def log_poisson(counts: Array, means: Array) -> Array:

@@ -15,6 +15,7 @@ from ....inference.program.kernel import Pytree
 
 _SHORTEST_BLOCK = 8  # lags, from which a convolution is quicker as a product of matrices
 _FEW_CHANNELS = 4
+_LONG, _BLOCK_ROWS = 2**16, range(4096, 32, -1)  # bins of a matrix that is multiplied in blocks, and of one block
 
 
 class Design(Pytree):
@@ -58,8 +59,14 @@ class Dense(Design):
         return self.matrix.shape
 
     def times(self, weights: Array, neurons: Array) -> Array:
-        size = math.prod(self.shape[1:])
-        return self.matrix.reshape(self.shape[0], size) @ weights.reshape(len(weights), size).T
+        length, size = self.shape[0], math.prod(self.shape[1:])
+        matrix, weights = self.matrix.reshape(length, size), weights.reshape(len(weights), size)
+        rows = next((rows for rows in _BLOCK_ROWS if length % rows == 0), None)
+        if len(weights) > 1 or length < _LONG or rows is None or not 8 <= size <= 128:
+            return matrix @ weights.T
+        # In blocks, since the gradient of one long and narrow product reads the matrix several times over.
+        blocks = matrix.reshape(length // rows, rows, size)
+        return jnp.einsum("bkd,bd->bk", blocks, jnp.broadcast_to(weights, (len(blocks), size))).reshape(length, 1)
 
     def rows(self, bins: Array, neuron: Any) -> Array:
         return jnp.asarray(self.matrix)[bins]
