@@ -22,7 +22,7 @@ from neuropyro.models import (
     SpikeAndSlab,
     Tuning,
 )
-from neuropyro.models.glm.kernels import newton
+from neuropyro.models.glm.kernels import curvatures
 from tests.models.test_terms import lagged
 
 
@@ -80,7 +80,7 @@ def test_other_priors_give_the_posterior_means_of_an_orthogonal_design(prior):
 def test_a_shared_gram_matrix_finds_the_same_mode(monkeypatch):
     data, _ = glm_terms.network(0, 8, 3000)
     data["trial"] = np.arange(3000) // 100
-    monkeypatch.setattr(newton, "_EXACT_COST", 0)
+    monkeypatch.setattr(curvatures, "_EXACT_COST", 0)
     terms = {"coupling": Coupling(4, prior=dist.Normal(0, 0.5)), "history": History(4, prior=dist.Normal(0, 2.0))}
     found = fit(terms, data, intercept=dist.Normal(0, 10.0)).params
     y = data["response"]
@@ -88,6 +88,25 @@ def test_a_shared_gram_matrix_finds_the_same_mode(monkeypatch):
     filters = found["coupling"] + np.eye(8)[..., None] * found["history"]
     residual = y - np.exp(found["intercept"] + np.einsum("tls,nsl->tn", past, filters))
     np.testing.assert_allclose(np.einsum("tls,tn->nsl", past, residual), filters / sd**2, atol=2e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("flaw", [None, "rare column", "outlier"])
+def test_a_long_recording_has_the_same_fit_with_or_without_a_sample_of_its_bins(flaw, monkeypatch):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(70_000, 8))
+    x[:, 0] = np.arange(70_000) % 9000 == 17 if flaw == "rare column" else x[:, 0]
+    y = rng.poisson(0.3 * np.exp(x @ np.linspace(0.5, -0.3, 8))).astype(float)
+    y[20_000:25_000] = np.nan
+    if flaw == "outlier":
+        x[np.flatnonzero(y == 0)[3], 1] = 3000.0
+    data, columns = {"x": x, "response": y}, np.column_stack([np.ones(70_000), x])[~np.isnan(y)]
+    plain, learnt = (fit({"x": Linear()}, data, method).params for method in ("ml", "map"))
+    rates = np.exp(columns @ np.r_[plain["intercept"], plain["x"]])
+    slope = (y[~np.isnan(y)] - rates) @ columns
+    assert slope @ np.linalg.solve(columns.T * rates @ columns, slope) < 1e-5  # in squared standard errors
+    monkeypatch.setattr(curvatures, "_ROWS_EACH", np.inf)
+    np.testing.assert_allclose(learnt["x_scale"], fit({"x": Linear()}, data).params["x_scale"], rtol=5e-3)
 
 
 @pytest.mark.slow
