@@ -9,6 +9,7 @@ import numpy as np
 from ...inference.numerics.runtime import is_traced
 from ..core.fields import check_number, first_position, is_prior, real_array, require_values
 from .observations.families import LINKS, Poisson
+from .terms.base import standardising
 
 
 def check_dt(dt: Any) -> None:
@@ -70,7 +71,5 @@ def measure(design: Any, counts: Any, dt: Any, link: str) -> Sizes:
         return Sizes(np.zeros(counts.shape[1:]), np.ones(counts.shape[1:]), np.ones(design.shape[1]), 0.0, False)
     if (unobserved := np.isnan(counts).reshape(len(counts), -1).all(axis=1)).any():
         design = design[~unobserved]
-    mean, square = np.einsum("tp->p", design) / len(design), np.einsum("tp,tp->p", design, design) / len(design)
-    variance = np.where(square - mean**2 > 1e-10 * square, square - mean**2, square)
-    spread, start = np.sqrt(np.where(variance > 0, variance, 1.0)), LINKS[link].start(counts, dt)
-    return Sizes(start.intercept, start.gain, spread, float(np.linalg.norm(mean / spread)), True)
+    (unit, offset), start = standardising(design), LINKS[link].start(counts, dt)
+    return Sizes(start.intercept, start.gain, 1 / unit, offset, True)

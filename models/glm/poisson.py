@@ -134,11 +134,11 @@ class PoissonGLM(RateModel, Paddable):
         return rate_of(self.link, self.value("intercept", values) + data["design"] @ weights.T)
 
     def guess(self, data: Values) -> Values:
-        shape, real = _shape(data), slice(self.length)
-        sizes = checks.measure(data["design"][real], data["counts"][real], self.dt, self.link)
-        fields = {"weights": given_scale(self, {}).weights, "intercept": self.intercept}
+        shape, real, fields = _shape(data), slice(self.length), {"weights": given_scale(self, {}).weights}
+        columns = slice(None if isinstance(self.weights, WeightPrior) else 0)  # no other start needs their size
+        sizes = checks.measure(data["design"][real, columns], data["counts"][real], self.dt, self.link)
         guess, shapes = {"weights": 0.0, "intercept": sizes.intercept}, {"weights": shape, "intercept": shape[:-1]}
-        return start_sites(fields, guess, shapes, sizes.weight, free=True)
+        return start_sites(fields | {"intercept": self.intercept}, guess, shapes, sizes.weight, free=True)
 
     def mode(self, data: Values) -> Values:
         """The sites that `fit` would find, as a start for a larger model."""

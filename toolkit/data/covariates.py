@@ -87,7 +87,7 @@ def _holes(value: Any) -> np.ndarray:
         array = np.asarray(value)
     except ValueError:  # ragged
         array = np.zeros(0)
-    if array.dtype.kind != "f" or not array.ndim or not np.isnan(array.sum()):
+    if array.dtype.kind != "f" or not array.ndim or not np.isnan(np.einsum(array, range(array.ndim), ())):
         return np.zeros(array.shape[:1], bool)
     return np.isnan(array)
 

@@ -147,7 +147,8 @@ def _share_gram(
     weights = weigh(predictor, likelihood, neurons, coefficients, dispersion)[1]
     weights = weights @ (1 / (weights.sum(axis=0) + 1e-300)) / len(neurons)
     if predictor.n_neurons > 1:  # others may be observed where these are not
-        weights += jnp.mean(~jnp.isnan(likelihood.response), axis=1) / len(weights)
+        seen = jnp.mean(~jnp.isnan(likelihood.response), axis=1)
+        weights += seen / jnp.maximum(jnp.sum(seen > 0), 1)
     common = [index for index, part in enumerate(predictor.parts) if not part.columns.design.is_own]
     parts = [predictor.parts[index] for index in sorted(common, key=wide.__contains__)]
     unmasked = Predictor(tuple(part._replace(prior=dataclasses.replace(part.prior, mask=None)) for part in parts))

@@ -84,7 +84,7 @@ def fit_terms(
         tol: The share of its log likelihood to which each neuron's mode is found.
     """
     with single_threaded_blas() if problem.predictor.size < _THREADED else contextlib.nullcontext():
-        fit, objective, stop = _Fit(problem, start, use_prior, tol / 30), [], Stop.MAX_ITER
+        fit, objective, stop = TermFit(problem, start, use_prior, tol / 30), [], Stop.MAX_ITER
         for index in range(last := min(max_iter, _MAX_ROUNDS)):
             fit.climb(index)
             objective.append(fit.objective())
@@ -175,8 +175,11 @@ class _Population:
         return bool(moves or changed)
 
 
-class _Fit:
-    """The state of a fit between rounds, as NumPy arrays with a row for each neuron."""
+class TermFit:
+    """The state of a fit between rounds, as NumPy arrays with a row for each neuron.
+
+    Its `problem` may be given another likelihood between rounds, as in EM.
+    """
 
     def __init__(self, problem: Problem, start: Values, use_prior: bool, tol: float) -> None:
         self.problem, self.use_prior, self.tol = jax.device_put(problem), use_prior, tol
@@ -205,6 +208,8 @@ class _Fit:
     def climb(self, index: int) -> None:
         """Take each neuron that is still moving towards its mode, and read its cavities there."""
         predictor, whole = self.problem.predictor, self.whole
+        if whole.likelihood is not self.problem.likelihood or whole.predictor is not predictor:
+            whole.predictor, whole.likelihood, self.sample = predictor, self.problem.likelihood, None
         if index in _RENEWALS and predictor.n_neurons == 1 and 2 * predictor.length * predictor.size**2 < _CHEAP_GRAM:
             whole.shared = None
         if self.sample is None or not self._climbed_by_sample(self.sample, index):
@@ -261,7 +266,7 @@ class _Fit:
             if is_prior(self.problem.dispersion) and bins is self.whole:
                 signal = self.cavity.precision[neurons] * sd[neurons] ** 2
                 determined = np.sum(signal / (1 + signal), axis=1) * self.use_prior
-                steps = _dispersion_step(
+                steps = dispersion_step(
                     self.problem, self.dispersion, neurons, peak.predictor, determined, float(self.use_prior)
                 )
                 self.next_dispersion[own], self.dispersion_error[own], self.log_prior[own] = np.asarray(steps)[
@@ -346,7 +351,7 @@ def _weights(priors: tuple[TermPrior, ...], coefficients: list[Any]) -> Values:
 
 
 @compiled()
-def _dispersion_step(
+def dispersion_step(
     problem: Problem, dispersion: Array, neurons: Any, predictor: Array, determined: Array, use_prior: float
 ) -> Array:
     """(3, N): each dispersion after a Newton step, unless it has settled, and its error and log prior before that.

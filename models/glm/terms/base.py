@@ -24,6 +24,7 @@ from ...priors.ridge import Ridge
 from .designs import ByCondition, Dense, Design
 
 _FEW_COLUMNS = 5  # which say too little to learn a scale from
+_BLOCK = 2**15  # numbers
 _WEAK = 2.5  # e-folds for each sd of a covariate (Gelman et al. 2008)
 
 
@@ -219,7 +220,18 @@ def _codes(levels: tuple[Any, ...]) -> np.ndarray:
 
 def standardising(columns: np.ndarray) -> Sizes:
     """By the sd of each column, or its size if it is constant."""
-    mean, square = columns.mean(axis=0), np.einsum("t...,t...->...", columns, columns) / len(columns)
+    mean, square = _moments(columns)
     variance = np.where(square - mean**2 > 1e-10 * square, square - mean**2, square)
     spread = np.sqrt(np.where(variance > 0, variance, 1.0))
     return Sizes(1 / spread, float(np.linalg.norm(mean / spread)))
+
+
+def _moments(columns: np.ndarray) -> np.ndarray:
+    """The mean and the mean square of each column. Blocks of rows stay in the cache between the two sums."""
+    flat = columns.reshape(len(columns), math.prod(columns.shape[1:]))
+    sums, count = np.zeros((2, flat.shape[1])), max(_BLOCK // max(flat.shape[1], 1), 1)
+    ones = np.ones(count)
+    for first in range(0, len(flat), count):
+        block = flat[first : first + count]
+        sums += ones[: len(block)] @ block, ones[: len(block)] @ (block * block)
+    return sums.reshape(2, *columns.shape[1:]) / len(flat)
