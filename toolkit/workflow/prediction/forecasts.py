@@ -19,6 +19,7 @@ from ...inference import Program
 from ...inference.em.monte_carlo import needs_sampling
 from ...inference.mcmc.sweep import summable_labels
 from ...inference.numerics.runtime import Values, compiled, pytree, static, widen
+from ...inference.program.kernel import Pytree
 from ...inference.program.labels import Label
 from ...inference.program.pointwise import pointwise_log_likelihood
 from ...inference.program.predictive import forward_trace
@@ -379,14 +380,12 @@ class PathForecast(TermForecast):
         return jax.device_put(padded(self.model, self.data)[:2])
 
 
-@pytree
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Paths:
+class _Paths(Pytree):
     model: Any
     data: Values
     law: Any  # of the path
     number: Any
-    function: Any = static()
+    function: Callable[..., Values] = static()
     kept: bool = static()
 
 
