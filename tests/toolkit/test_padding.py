@@ -2,6 +2,7 @@
 
 import dataclasses
 import pickle
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +12,11 @@ import numpyro.distributions as dist
 import pytest
 
 import neuropyro
-from neuropyro import models
+from neuropyro import contract, models
 from neuropyro.data.preparation import bind, prepare
 from neuropyro.inference.numerics.runtime import compiled
 from neuropyro.inference.program.padding import size_class
-from neuropyro.models.core.padding import padded
+from neuropyro.models.core.padding import Paddable, padded
 from neuropyro.results import log_likelihood
 from neuropyro.workflow import sampling
 
@@ -122,6 +123,22 @@ def test_only_what_declares_it_is_padded():
     ]:
         model, data = prepare(model, data)
         assert padded(model, data)[1] is data
+
+
+@pytest.mark.slow
+def test_the_contract_refuses_a_model_whose_density_counts_the_padding():
+    class Careless(Paddable):
+        dims: ClassVar = {"gain": ("time",), "counts": ("time",)}
+
+        def __call__(self, counts):
+            gain = models.site("gain", dist.Exponential(1.0), np.shape(counts))
+            models.observe("counts", dist.Poisson(gain), counts)
+
+        def padded_observation(self, data):
+            return "counts"
+
+    with pytest.raises(contract.ContractError, match="With its data padded, the log density is"):
+        contract.check_program(Careless(), steps(8))
 
 
 def test_jax_takes_padded_data_without_a_copy(x64):

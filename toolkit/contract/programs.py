@@ -14,8 +14,11 @@ from numpyro.infer import MCMC, NUTS, DiscreteHMCGibbs, Predictive
 from numpyro.infer.reparam import CircularReparam
 from numpyro.infer.util import log_density
 
-from ..inference.numerics.runtime import Values, compiled, float64, widen
+from ..inference import Program
+from ..inference.numerics.runtime import Values, compiled, float64, to_numpy, widen
+from ..inference.program.padding import NO_PADDING
 from ..models import Model
+from ..models.core.padding import padded
 from ..results.containers import arviz
 from ..workflow.evidence import evidence
 from ..workflow.sampling import sample
@@ -39,6 +42,8 @@ _STARTS = 30
 def check_program(model: Model, data: Mapping[str, Any], *, seed: int = 0) -> str:
     """Run the model under NumPyro's own `Predictive`, `log_density` and `MCMC`, with none of its blocks.
 
+    If it is `Paddable`, its density must not change when it is padded.
+
     Args:
         model, data, seed: As for `check_contract`.
 
@@ -57,6 +62,11 @@ def check_program(model: Model, data: Mapping[str, Any], *, seed: int = 0) -> st
     densities = compiled()(lambda values: (log_density(model, (), data, values)[0], program.log_density(values)))
     found, expected = densities(values)
     require_close(found, expected, "NumPyro's log_density")
+    longer_model, longer_data, padding = padded(program.function, program.data)
+    if padding is not NO_PADDING:
+        longer = Program.bind(longer_model, longer_data)
+        found = compiled()(Program.log_density)(longer, padding.extended(to_numpy(values)))
+        require_close(found, expected, "With its data padded, the log density")
 
     @compiled()  # or NumPyro compiles each operation of its set-up alone
     def run(key: Array) -> Values:

@@ -34,11 +34,11 @@ class Checkpoint:
         self._arrays = self._read() if self.exists else {}
         self._header: Values = {}
 
-    def belongs_to(self, program: Program, settings: Values, init: Values | None) -> None:
-        """Say which run this is, and refuse a file that another has saved."""
+    def belongs_to(self, program: Program, data: Values, settings: Values, init: Values | None) -> None:
+        """Say which run this is, with its `data` unpadded, and refuse a file that another has saved."""
         header = {
             "versions": {name: versions()[name] for name in ("neuropyro", "numpyro", "jax")},
-            "data": digest_of("", program.data),
+            "data": digest_of("", data),
             "model": digest_of(program.digest() + repr(program.function) * program.is_model, []),
             "settings": settings | {"init": init and digest_of(str(sorted(init)), init)[:12]},
         }

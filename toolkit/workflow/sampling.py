@@ -233,8 +233,10 @@ def posterior_of(
     enough: Callable[[Run], bool] = lambda run: True,
 ) -> Any:
     """Run the chains, and return ArviZ's container."""
+    ready = _padded(ready, settings)
     if saved:
-        saved.belongs_to(ready.program, dataclasses.asdict(settings), None if from_mode else ready.start)
+        init, data = None if from_mode else ready.start, ready.padding.real(ready.program.data)
+        saved.belongs_to(ready.program, data, dataclasses.asdict(settings), init)
     run = _run(ready, settings, progress, from_mode, resuming=bool(saved and saved.exists))
     if run.stride > 1:
         message = (
@@ -259,7 +261,8 @@ def posterior_of(
 def latent_draws(program: Program, start: Values | None, settings: Settings) -> Values:
     """The latent sites' draws alone, with the chains end to end."""
     settings = dataclasses.replace(settings, log_likelihood=False)
-    found = _run(Ready(program.function, program, start), settings, False, from_mode=start is None).finish().posterior
+    ready = _padded(Ready(program.function, program, start), settings)
+    found = _run(ready, settings, False, from_mode=start is None).finish().posterior
     return {name: _pooled(found[name]) for name in program.names("latent") if name in found}
 
 
@@ -276,6 +279,18 @@ def typical_values(program: Program, posterior: Any) -> Values:
     names = (name for name in program.names("latent") if name not in unkept_of(program))
     sites = {name: posterior["posterior"][variable_name(name)].values for name in names}
     return {name: d[0, -1] if program.site(name).discrete else d.mean(axis=(0, 1)) for name, d in sites.items()}
+
+
+def _padded(ready: Ready, settings: Settings) -> Ready:
+    """For a caller that needed the program as the data gave it. The run shares its compiled code with `sample`."""
+    program = ready.program
+    if not settings.allows_padding or program.replaced or program.masks:
+        return ready
+    model, data, padding = padded(program.function, program.data)
+    if padding is NO_PADDING:
+        return ready
+    start = ready.start and padding.extended(ready.start)
+    return ready._replace(program=suited(bind(model, data)), start=start, padding=padding)
 
 
 def _run(ready: Ready, settings: Settings, progress: bool, from_mode: bool, resuming: bool = False) -> Run:
