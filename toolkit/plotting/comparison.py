@@ -1,21 +1,29 @@
-"""The figure of a comparison: the scores, and each prior against its posterior."""
+"""The figure of a comparison: the scores, and each model's terms, or else each prior against its posterior."""
 
 import collections
+from dataclasses import dataclass
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ..checking.comparison import Comparison
+from ..models.core.named_terms import HasTerms
+from ..models.core.panels import Panel
 from ..results.containers import to_groups
 from ..results.diagnostics import unwrapped, watched_names
-from ..results.posterior import period_of
+from ..results.posterior import model_and_data, period_of
+from ..workflow.prediction.terms import term_summaries
 from .palette import colour
+from .panels import draw, draw_kind, plain
+from .terms import term_panels
 
 _MOST_SCALARS, _MOST_VECTORS, _MOST_COLUMNS = 3, 2, 4
+_GAP = "nats from the best, ± 2 errors"
 _LEVELS = (0.05, 0.5, 0.95)
 _PRIOR_REACH = 1.0  # how far the axes follow a prior beyond the posteriors, in their own spans
 
@@ -23,17 +31,38 @@ Spans = dict[str, tuple[np.ndarray, np.ndarray | None]]
 """By model, the quantiles (3, element) of a site's posterior and of any prior."""
 
 
+@dataclass(frozen=True)
+class Ranking(Panel):
+    """Each model's gap to the best."""
+
+    comparison: Comparison
+
+
+def compared_terms(comparison: Comparison) -> list[Panel]:
+    """The ranking, and each named term under all the models that have it. Empty if a model has no named terms."""
+    names, alike = _ranked_names(comparison), collections.defaultdict(list)
+    if not all(isinstance(model_and_data(comparison.posteriors[name])[0], HasTerms) for name in names):
+        return []
+    for name in names:
+        for site, term in term_summaries(comparison.posteriors[name]).items():
+            own = [f"{name}, {label}" for label in term["condition"].values] if "condition" in term.dims else [name]
+            term = term.assign_coords(condition=own) if "condition" in term.dims else term.expand_dims(condition=own)
+            axes = tuple((dim, *term[dim].values) for dim in term["mean"].dims if dim != "condition")
+            alike[site, axes, term["mean"].attrs["units"]].append(term)
+    panels = [panel for terms in alike.values() for panel in term_panels(xr.concat(terms, "condition"))]
+    return [Ranking(_ranked_by(comparison), _GAP, "", comparison), *panels] if panels else []
+
+
 def comparison_figure(comparison: Comparison) -> Figure:
     """The scores and the shared scalar sites in one row, and each shared array in rows below."""
-    names = [name for name in comparison.index if name in comparison.posteriors]
-    sites = _shared_sites(comparison)
+    names, sites = _ranked_names(comparison), _shared_sites(comparison)
     scalars = [site for site, spans in sites.items() if all(own.shape[1] == 1 for own, _ in spans.values())]
     vectors = [site for site in sites if site not in scalars][:_MOST_VECTORS]
     heights = [1.5 + 0.35 * len(names), *(2.7 * -(-len(sites[site]) // _MOST_COLUMNS) for site in vectors)]
     figure = plt.figure(figsize=(11 if sites else 6, sum(heights)), layout="constrained")
     top, *below = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
     row = top.subplots(1, 1 + len(scalars[:_MOST_SCALARS]), squeeze=False, sharey=True)[0]
-    _scores(row[0], comparison, names)
+    draw(Ranking(_ranked_by(comparison), _GAP, "", comparison), row[0])
     for axes, site in zip(row[1:], scalars, strict=False):
         _scalar(axes, site, sites[site], names)
     for part, site in zip(below, vectors, strict=True):
@@ -43,7 +72,7 @@ def comparison_figure(comparison: Comparison) -> Figure:
             _vector(axes, name, *sites[site][name], colour(names.index(name)))
         for axes in grid[count:]:
             axes.set_visible(False)
-        grid[0].set(ylabel=_plain(site), ylim=_limits(sites[site], _PRIOR_REACH / 4))
+        grid[0].set(ylabel=plain(site), ylim=_limits(sites[site], _PRIOR_REACH / 4))
     for axes in figure.axes:
         axes.spines[["top", "right"]].set_visible(False)
     if sites:
@@ -79,21 +108,25 @@ def _limits(spans: Spans, reach: float) -> tuple[float, float]:
     return low - 0.04 * span, high + 0.04 * span
 
 
-def _plain(text: str) -> str:
-    """Matplotlib would read dollar signs as mathematics."""
-    return text.replace("$", r"\$")
+def _ranked_names(comparison: Comparison) -> list[str]:
+    return [name for name in comparison.index if name in comparison.posteriors]
 
 
-def _scores(axes: Axes, comparison: Comparison, names: list[str]) -> None:
+def _ranked_by(comparison: Comparison) -> str:
+    return "Log evidence" if comparison.ranked_by == "evidence" else "Predictive score"
+
+
+@draw_kind.register
+def _ranking(panel: Ranking, axes: Axes) -> None:
+    comparison, names = panel.comparison, _ranked_names(panel.comparison)
     axes.axvline(0, color="0.6", linewidth=0.8)
     for place, name in enumerate(names):
         gap, error = comparison.loc[name, ["diff", "diff_se"]]
         if np.isfinite(gap + error):
             axes.errorbar(-gap, place, xerr=2 * error, fmt="o", color=colour(place), capsize=3)
-    axes.set_yticks(range(len(names)), [_plain(name) for name in names])
-    axes.set(ylim=(len(names) - 0.5, -0.5), xlabel="nats from the best, ± 2 errors")
+    axes.set_yticks(range(len(names)), [plain(name) for name in names])
+    axes.set_ylim(len(names) - 0.5, -0.5)
     axes.xaxis.set_major_locator(MaxNLocator(5))
-    axes.set_title("Log evidence" if comparison.ranked_by == "evidence" else "Predictive score", fontsize="medium")
 
 
 def _scalar(axes: Axes, site: str, spans: Spans, names: list[str]) -> None:
@@ -105,7 +138,7 @@ def _scalar(axes: Axes, site: str, spans: Spans, names: list[str]) -> None:
         axes.plot(own[1], place, "o", color=colour(place))
     axes.set_xlim(_limits(spans, _PRIOR_REACH))
     axes.xaxis.set_major_locator(MaxNLocator(4))
-    axes.set_xlabel(_plain(site))
+    axes.set_xlabel(plain(site))
 
 
 def _vector(axes: Axes, name: str, own: np.ndarray, prior: np.ndarray | None, shade: Any) -> None:
@@ -116,4 +149,4 @@ def _vector(axes: Axes, name: str, own: np.ndarray, prior: np.ndarray | None, sh
     axes.plot(index, own[1], ".", color=shade, markersize=2 if crowded else 5)
     axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
     axes.set_xlabel("element")
-    axes.set_title(_plain(name), fontsize="medium")
+    axes.set_title(plain(name), fontsize="medium")

@@ -29,7 +29,7 @@ from ..workflow.prediction.terms import term_summaries
 from ..workflow.rates import RateContrast, SmoothedRate
 from ..workflow.smoothing import Smoothed
 from . import maps  # noqa: F401  it registers its panels
-from .comparison import comparison_figure
+from .comparison import compared_terms, comparison_figure
 from .palette import colour
 from .panels import draw
 from .summaries import banded_curves, derived_curves, rescaled_intervals
@@ -47,7 +47,8 @@ def figure_of(result: Any, panels_a_row: int = _PANELS_A_ROW) -> Figure:
     if isinstance(result, Sorting):
         return _sorting(result)
     if isinstance(result, Comparison):
-        return comparison_figure(result)
+        terms = compared_terms(result)
+        return _rows(_wrapped(terms, panels_a_row)) if terms else comparison_figure(result)
     if rows := _panel_rows(result, panels_a_row):
         return _rows(rows)
     return _traces(result, [*derived_curves(result), *ladder_panels(result)])

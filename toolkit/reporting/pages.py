@@ -137,7 +137,7 @@ def _ranking(comparison: Comparison) -> list[Part]:
     )
     return [
         table(scores, caption, dict.fromkeys(headers.values(), ",.1f") | {"weight": ".2f"}),
-        _figure(comparison, "The ranking, and how the data changed each model's prior on the sites that they share."),
+        _figure(comparison, "The ranking, and what each model makes of the quantities that they share."),
         table(
             runs,
             "R-hat should be below 1.01. ESS is the effective number of draws.",
