@@ -10,7 +10,8 @@ import neuropyro
 from tests.toolkit.ecosystem import extra
 
 ROOT = Path(__file__).parents[1]
-PAGES = [page for page in sorted((ROOT / "docs").glob("*.md")) if "```python" in page.read_text("utf-8")]
+PAGES = sorted([*ROOT.glob("docs/*.md"), *ROOT.glob("docs/methods/*.md")])  # the zoo's run when the manual is built
+PAGES = [page for page in PAGES if "```python" in page.read_text("utf-8")]
 
 
 def test_docstring_examples():
@@ -21,7 +22,7 @@ def test_docstring_examples():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [ROOT / "README.md", *PAGES], ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 @pytest.mark.filterwarnings("default::neuropyro.NeuropyroWarning")
 def test_a_pages_examples_run_in_order(page, tmp_path, monkeypatch, dataset):
     code = "".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))

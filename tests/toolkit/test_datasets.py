@@ -285,3 +285,17 @@ def test_head_direction_and_choices(dataset):
     assert (cells["Qrun"].shape, cells["Qrun"].sum(), cells["angRun"].shape) == ((212_078, 19), 169_119, (212_078, 2))
     assert (mice["direct_x"].shape, mice["direct_sessions"][-1]) == ((49_177, 10), 49_177)
     assert mice["direct_y"].mean() == pytest.approx(0.504, abs=5e-4)
+
+
+@pytest.mark.long  # CI runs it once, by name, from the wheel
+def test_the_readme_runs_given_only_its_download(fresh, tmp_path, monkeypatch):
+    machine = fresh("grasshopper")
+    code = "".join(
+        re.findall(r"```python\n(.*?)```", (Path(__file__).parents[2] / "README.md").read_text("utf-8"), re.S)
+    )
+    monkeypatch.chdir(tmp_path)
+    exec(compile(code, "README.md", "exec"), names := {"__name__": "__main__"})
+    assert machine.asked
+    table = names["table"]
+    assert table["within_error"].to_dict() == {"smooth": True, "sparse": True, "no history": False}
+    assert (tmp_path / "priors.png").stat().st_size

@@ -101,6 +101,23 @@ def test_a_population_is_simulated_from_its_covariates_alone(population):
     assert (drawn > 0).tolist() == [[False, True, True]] * 5
 
 
+def test_a_graph_gives_a_term_its_own_axes_and_not_those_of_its_covariate():
+    figure = neuropyro.graph(GLM({"sound": Filter(3)}), {"sound": np.arange(5.0), "response": np.ones(5)})
+    assert "sound [sound_lag]" in [text.get_text() for text in figure.axes[0].texts]
+
+
+def test_a_comparison_draws_each_term_under_every_model_that_has_it():
+    posterior = neuropyro.load(Path(__file__).parent / "saved" / "posterior-terms-v1.nc")
+    rows = pd.DataFrame({"diff": [0.0, 3.0], "diff_se": [0.0, 1.0]}, ["first", "second"])
+    posteriors = dict.fromkeys(rows.index, posterior)
+    table = neuropyro.Comparison.of(rows, posteriors=posteriors, pointwise=None, problems={}, ranked_by="predictive")
+    ranking, *terms = neuropyro.plot(table).axes
+    assert [label.get_text() for label in ranking.get_yticklabels()] == ["first", "second"]
+    history = next(axes for axes in terms if axes.get_title().startswith("history"))
+    assert history.get_xlabel() == "lag (s)"
+    assert [text.get_text() for text in history.get_legend().get_texts()] == ["first", "second"]
+
+
 @pytest.mark.slow
 def test_a_neuron_is_not_shown_coupled_to_itself():
     data = {"response": np.random.default_rng(0).poisson(0.5, (200, 2))}

@@ -11,7 +11,7 @@ from numpyro.infer.inspect import get_model_relations
 from ..data.preparation import bind, name_of, prepare, unsized
 from ..inference.numerics.runtime import TRACE_LOCK, float64
 from ..inference.program.binding import Site
-from ..models import Model
+from ..results.posterior import axis_names
 
 _BOXES = {
     "latent": {"boxstyle": "round,pad=0.5,rounding_size=1", "facecolor": "white"},
@@ -33,7 +33,7 @@ def graph_of(model: Callable[..., Any], data: Mapping[str, Any] | None) -> Figur
         parents = get_model_relations(program)["sample_sample"]
     if not parents:
         raise ValueError(f"{name_of(model)} has no sample sites, so there is no graph to draw.")
-    dims = model.axes(values) if isinstance(model, Model) else {}
+    dims = axis_names(model, values)
     texts = {name: _text(program.site(name), dims) for name in parents}
     widths = {name: _GAP + _CHARACTER * max(map(len, text.splitlines())) for name, text in texts.items()}
     rows = _rows(parents)
@@ -67,7 +67,7 @@ def _rows(parents: dict[str, list[str]]) -> list[list[str]]:
     return [[name for name in parents if heights[name] == height] for height in range(max(heights.values()), -1, -1)]
 
 
-def _text(site: Site, dims: Mapping[str, tuple[str, ...]]) -> str:
+def _text(site: Site, dims: Mapping[str, tuple[Any, ...]]) -> str:
     """Axes go by the model's names, or else by plates that were named by hand, or else by their sizes."""
     plates = zip(site.plates or (None,) * len(site.shape), site.shape, strict=True)
     axes = [plate if plate and not plate[-1].isdigit() else str(size) for plate, size in plates]

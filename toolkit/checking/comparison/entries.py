@@ -27,6 +27,7 @@ from ...workflow.seeds import derived_seed
 from .loo import loo_scores
 
 _FEW_SEQUENCES, _STRETCHES = 5, 20
+_REFIT_ESS, _FEWEST_SWEEPS = 200, 100
 _PRIOR_DRAWS, _PRIOR_ELEMENTS = 1000, 500
 
 
@@ -48,11 +49,27 @@ class Entry:
     why_no_evidence: str = ""
     method: str = "PSIS-LOO"
     groups: np.ndarray | None = None  # of points whose scores depend on each other
+    has_own_latent: bool = False  # whether each point has a latent of its own
 
     @property
     def scored_values(self) -> np.ndarray:
         """The numbers in its points."""
         return present_values({name: self.observed[name] for name in self.points.sites if name in self.observed})
+
+    def refit_settings(self, settings: Settings) -> Settings:
+        """Shorter chains, where this model's own mixed quickly and no single point moves its posterior far.
+
+        A fold's score is then a mean of nearly constant terms, whose Monte Carlo error is far below its standard
+        error. NUTS keeps its whole run, since it needs the warm-up to adapt.
+        """
+        are_tied_bins = isinstance(self.points, Terms) and not self.points.offered and not self.has_own_latent
+        if not are_tied_bins or self.plan.nuts or settings.tempering is not None or not self.health.ess > _REFIT_ESS:
+            return settings
+
+        def shortened(sweeps: int) -> int:
+            return min(sweeps, max(_FEWEST_SWEEPS, int(sweeps * _REFIT_ESS / self.health.ess)))
+
+        return dataclasses.replace(settings, draws=shortened(settings.draws), warmup=shortened(settings.warmup))
 
     def cut_into_stretches(self, axis: int) -> None:
         """Score stretches of time, in place of terms."""
@@ -83,15 +100,18 @@ def sampled(model: Any, data: Values, settings: Settings, use_psis: bool, weigh:
     axes = names.get(next(iter(points.sites), ""), ())
     kept = to_numpy(ready.model) if isinstance(ready.model, Model) else model
     scores = np.full(points.size, np.nan)
+
+    def lie_along(sites: tuple[str, ...]) -> bool:
+        return bool(axes and axes[0]) and any(axes[0] in names.get(site, ()) for site in sites)
+
     entry = Entry(kept, checked, plan, posterior, found, observations(program), points, axes, scores)
+    entry.has_own_latent = lie_along(program.names("latent"))
     if isinstance(points, Terms) and points.offered and points.size:
         axis = program.site(points.sites[0]).sequence_axis
         if axis is not None and len(points.sites) == 1 and points.size < _FEW_SEQUENCES:
             entry.cut_into_stretches(axis)
         elif use_psis and settings.log_likelihood:
-            along = [names.get(name, ()) for name in program.names("latent", discrete=False)]
-            has_own_latent = any(axes) and any(axes[0] in own for own in along if axes[0])
-            entry.scores = _importance_scores(posterior, points, found.ess, has_own_latent)
+            entry.scores = _importance_scores(posterior, points, found.ess, lie_along(program.names("latent", False)))
     if weigh or (has_closed_form(plan) and "learnt_by_fit" not in ready.notes and not program.names("factor")):
         _weigh(entry, prepared if "learnt_by_fit" in ready.notes else ready.model, settings, progress)
     entry.seconds = time.perf_counter() - began

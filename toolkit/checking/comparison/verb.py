@@ -186,7 +186,8 @@ def _refit(
         entry = entries[name]
         entry.method, entry.groups = plan.method, plan.groups
         for fold in range(plan.numbers.max() + 1):
-            held, own = plan.numbers == fold, dataclasses.replace(settings, seed=settings.seed + 1 + fold)
+            held = plan.numbers == fold
+            own = dataclasses.replace(entry.refit_settings(settings), seed=settings.seed + 1 + fold)
             tasks.append((name, held))
             jobs.append(Job(refitted, (models[name], entry.model, entry.data, entry.points, held, own)))
     for (name, held), outcome in zip(tasks, run_jobs(jobs, executor, "refits", progress), strict=True):
