@@ -148,7 +148,7 @@ def histogram_bits(x: np.ndarray, counts: np.ndarray, fitted: np.ndarray, bins: 
 
 def tuning(name: str) -> dict:
     is_angle = name == "head-direction"
-    data, dt = (head_direction(), 0.0256) if is_angle else (linear_track(), 0.05)
+    data, dt = (head_direction(), 0.01) if is_angle else (linear_track(), 0.05)
     entry, fitted = "angle" if is_angle else "place", np.arange(len(data["response"])) * dt // 60 % 2 == 0
     model = GLM({entry: Tuning(2 * np.pi if is_angle else None)}, dt=dt)
     fit = neuropyro.fit(model, rows(data, fitted), progress=False)

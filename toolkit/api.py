@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from .saving.netcdf import load, save
     from .sorting import Sorting, sort, sort_waveforms
     from .studies import read_study
+    from .workflow.decoding import Decoded, decode
     from .workflow.evidence import Evidence, evidence
     from .workflow.fitting import fit
     from .workflow.maps import phase_map, pinwheels
@@ -43,6 +44,7 @@ else:
 __all__ = [
     "Calibration",
     "Comparison",
+    "Decoded",
     "Evidence",
     "Fit",
     "LabelledArray",
@@ -64,6 +66,7 @@ __all__ = [
     "correlograms",
     "cut_trials",
     "datasets",
+    "decode",
     "design",
     "distributions",
     "evidence",

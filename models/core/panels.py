@@ -63,6 +63,17 @@ class Bands(Panel):
 
 
 @dataclass(frozen=True)
+class Density(Panel):
+    """A density (T, G) over even values y (G) at each x (T), as shades, with its mean (T)."""
+
+    x: np.ndarray
+    y: np.ndarray
+    values: np.ndarray
+    mean: np.ndarray
+    width: ClassVar[float] = 3.5
+
+
+@dataclass(frozen=True)
 class Scores(Panel):
     """A score at each of several sizes, and the size chosen."""
 

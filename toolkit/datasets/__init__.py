@@ -22,10 +22,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..data.units import one_time
 from ..io import read_recording, read_swc
 from ..io.arrays import load_numpy
 from ..io.matlab import read_variables
 from ..system.files import staged
+from .behaviour import BINNERS
 from .sources import CONVERSIONS
 
 _TIMEOUT = 30  # seconds of silence from a server
@@ -53,6 +55,20 @@ class Dataset(Mapping[str, Any]):
     files: dict[str, Path] = dataclasses.field(repr=False)
     recording: np.ndarray | None = dataclasses.field(default=None, repr=False)
     rate: float | None = None
+
+    def binned(self, dt: float) -> dict[str, Any]:
+        """The spikes and behaviour of "head-direction" or "linear-track", as a `GLM` takes them.
+
+        Args:
+            dt: The width of a bin in seconds. For "head-direction" it is a multiple of 0.01.
+
+        Returns:
+            The counts as `response` (T, M). With them, `heading` (T) in radians and a `trial` (T) for each stretch of
+            unbroken tracking; or `position` (T, 2) in pixels, while the rat is on the track.
+        """
+        if self.name not in BINNERS:
+            raise ValueError(f"Only {' and '.join(BINNERS)} come binned with behaviour, and {self.name} does not.")
+        return BINNERS[self.name](self, one_time("dt", dt, 0))
 
     def __getitem__(self, key: str) -> Any:
         for file, path in self.files.items():

@@ -24,6 +24,7 @@ from ..results.fit import Fit
 from ..results.ladder import ladder_panels
 from ..results.posterior import model_and_data, pooled_draws, posterior_means
 from ..sorting.result import REFRACTORY, Sorting
+from ..workflow.decoding import Decoded
 from ..workflow.evidence import Evidence
 from ..workflow.prediction.terms import term_summaries
 from ..workflow.rates import RateContrast, SmoothedRate
@@ -78,6 +79,8 @@ def _panel_rows(result: Any, panels_a_row: int) -> list[list[Panel]]:
         return _wrapped(term_panels(result), panels_a_row) if "term" in result.attrs else [[banded_curves(result)]]
     if isinstance(result, pd.DataFrame):
         return [[rescaled_intervals(result)]]
+    if isinstance(result, Decoded):
+        return [[panel] for panel in result.panels()]
     if isinstance(result, SmoothedRate | RateContrast):
         return [result.panels()]
     if isinstance(result, Calibration | PredictiveCheck):

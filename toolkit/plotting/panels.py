@@ -122,6 +122,23 @@ def _nodes(axes: Axes, x: np.ndarray, mean: np.ndarray, bands: np.ndarray, panel
 
 
 @draw_kind.register
+def _density(panel: kinds.Density, axes: Axes) -> None:
+    """Each column is as wide as the usual step, so that a gap in x stays blank."""
+    order = np.argsort(panel.x, kind="stable")
+    x, steps = panel.x[order], np.diff(np.unique(panel.x))
+    half, rise = (np.median(steps) if len(steps) else 1.0) / 2, (panel.y[1] - panel.y[0]) / 2
+    ends = np.where(np.diff(x, append=np.inf) < 4 * half, np.append(x[1:], 0) - half, x + half)
+    values = np.repeat(panel.values[order], 2, axis=0)[:-1]
+    values[1::2] = np.nan
+    style: Any = {"cmap": "Greys", "vmin": 0, "vmax": np.quantile(panel.values.max(axis=1), 0.7), "rasterized": True}
+    mesh = axes.pcolormesh(
+        np.c_[x - half, ends].ravel(), np.append(panel.y, panel.y[-1] + 2 * rise) - rise, values.T, **style
+    )
+    axes.plot(panel.x, panel.mean, ".", color=colour(1), markersize=1.5)
+    axes.figure.colorbar(mesh, ax=axes, label="density (the dots are its mean)", shrink=0.8, pad=0.01)
+
+
+@draw_kind.register
 def _scores(panel: kinds.Scores, axes: Axes) -> None:
     axes.plot(panel.sizes, panel.scores, "k.-", linewidth=0.8)
     axes.axvline(panel.chosen, color=colour(0), linestyle=":", label=f"chosen: {panel.chosen}")

@@ -17,7 +17,7 @@ def report(result: Any, path: str | os.PathLike[str], *, title: str | None = Non
     holds no script and refers to no other file, so it can be mailed, opened offline and printed.
 
     Args:
-        result: A posterior, a `GLM`'s `Fit`, a `Sorting` or a comparison.
+        result: A posterior, a `GLM`'s `Fit`, a `Decoded`, a `Sorting` or a comparison.
         path: The file, such as "report.html". It appears whole or not at all.
         title: The heading. By default it names the result.
         overwrite: Whether to replace a file that exists.

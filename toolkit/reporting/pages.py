@@ -2,15 +2,19 @@
 
 from typing import Any
 
+import pandas as pd
+
 from ..checking.comparison import Comparison
 from ..models.core.named_terms import HasTerms
 from ..results.containers import is_posterior, to_groups
 from ..results.fit import Fit
 from ..sorting.result import REFRACTORY, Sorting
+from ..workflow.decoding import Decoded
 from .findings import PANELS_A_ROW, Finding, influence, origin, program_text, realism, sampling
 from .parts import Page, Part, Section, picture, table
 
 _MOST_SIMULATED = 1e6  # responses
+_LEAST_GAIN = 0.9  # a decoder's error, as a share of that without spikes
 _MOST_VIOLATIONS, _MOST_ERRORS = 0.01, 0.1  # shares of a clean unit's spikes
 
 
@@ -20,11 +24,13 @@ def page_of(result: Any) -> Page:
         return _comparison(result)
     if isinstance(result, Sorting):
         return _sorting(result)
+    if isinstance(result, Decoded):
+        return _decoded(result)
     if isinstance(result, Fit) and isinstance(result.model, HasTerms):
         return _terms(result)
     if not is_posterior(result):
         raise TypeError(
-            "report takes a posterior, a GLM's Fit, a Sorting or what compare returned, but got a "
+            "report takes a posterior, a GLM's Fit, a Decoded, a Sorting or what compare returned, but got a "
             f"{type(result).__name__}."
         )
     figure = Section("The posterior", [_figure(result, "The model's own view of its posterior.")])
@@ -69,6 +75,23 @@ def _terms(fit: Fit) -> Page:
     return Page(
         f"Fit of {type(fit.model).__name__}", [verdict, *check.sentences], check.doubtful or not fit.converged, sections
     )
+
+
+def _decoded(decoded: Decoded) -> Page:
+    found = decoded.held_out
+    is_weak = not found["error"] < _LEAST_GAIN * found["error_without_spikes"]
+    headline = f"The responses say little of {decoded.name}, so its posterior mostly shows where it usually is."
+    caption = (
+        "The checks are of each fifth of the fitted data, decoded with the other four. They hold for new data only as "
+        "far as the tuning and the behaviour are the same."
+    )
+    scores = pd.DataFrame({"value": found}).rename(lambda name: name.replace("_", " ")).rename_axis("check")
+    sections = [
+        Section("The posterior", [_figure(decoded, "The posterior density in each bin, and its mean.")]),
+        Section("How well it decodes", [table(scores, caption)]),
+    ]
+    verdict = [headline if is_weak else f"{decoded.name} was decoded in {len(decoded):,} bins.", *decoded.verdict()]
+    return Page(f"Decoding of {decoded.name}", verdict, is_weak, sections)
 
 
 def _sorting(sorting: Sorting) -> Page:

@@ -24,6 +24,7 @@ from ..results.model_json import model_from_json
 from ..results.posterior import axis_names, dataset, entry_axes, provenance, variable_name
 from ..sorting import Sorting
 from ..system.files import check_target, staged
+from ..workflow.decoding import Decoded
 from ..workflow.evidence import Evidence
 from ..workflow.rates import RateContrast, SmoothedRate
 from ..workflow.smoothing import Smoothed
@@ -53,8 +54,8 @@ def save(result: Any, path: str | os.PathLike[str], *, overwrite: bool = False) 
     """Write what a verb returned as netCDF, which plain ArviZ or xarray opens.
 
     Args:
-        result: A posterior, `Fit`, `Smoothed`, `SmoothedRate`, `RateContrast`, `Sorting`, `Evidence`, `Comparison`,
-            `Calibration` or `Stream`.
+        result: A posterior, `Fit`, `Smoothed`, `SmoothedRate`, `RateContrast`, `Decoded`, `Sorting`, `Evidence`,
+            `Comparison`, `Calibration` or `Stream`.
         path: The file, such as "result.nc". It appears whole or not at all.
         overwrite: Whether to replace one that exists.
     """
@@ -62,8 +63,8 @@ def save(result: Any, path: str | os.PathLike[str], *, overwrite: bool = False) 
     kinds = (name for name, kind in _KINDS.items() if isinstance(result, kind.type))
     if (kind := next(kinds, "posterior" if is_posterior(result) else None)) is None:
         raise TypeError(
-            "save takes a posterior, a Fit, a Smoothed, a SmoothedRate, a RateContrast, a Sorting, an Evidence, a "
-            f"Comparison, a Calibration or a Stream, but got a {type(result).__name__}."
+            "save takes a posterior, a Fit, a Smoothed, a SmoothedRate, a RateContrast, a Decoded, a Sorting, an "
+            f"Evidence, a Comparison, a Calibration or a Stream, but got a {type(result).__name__}."
         )
     root = xr.Dataset(attrs={"format_version": FORMAT_VERSION, "neuropyro_result": kind})
     groups = _KINDS[kind].write(result)
@@ -334,6 +335,9 @@ _KINDS = {  # by the name that a file keeps
         RateContrast,
         lambda contrast: {"first": contrast.first.to_dataset(), "second": contrast.second.to_dataset()},
         lambda groups: RateContrast(*(SmoothedRate.from_dataset(groups[name]) for name in ("first", "second"))),
+    ),
+    "decoded": _Kind(
+        Decoded, lambda found: {"decoded": found.to_dataset()}, lambda groups: Decoded.from_dataset(groups["decoded"])
     ),
     "sorting": _Kind(Sorting, _sorting_groups, _read_sorting),
     "evidence": _Kind(Evidence, _evidence_groups, _read_evidence),
