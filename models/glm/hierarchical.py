@@ -14,6 +14,7 @@ from numpyro.distributions import constraints
 from ...inference import Kernel, Program, Steps
 from ...inference.numerics.runtime import Values, static
 from ..core.fields import Field, check_choice, check_field, observe, site
+from ..core.padding import Paddable
 from ..core.panels import Image, Panel
 from ..priors.starts import start_sites
 from . import checks, population, views
@@ -23,7 +24,7 @@ from .observations.log_poisson import LogPoisson, log_rate_of, rate_of
 from .population_prior import covariance_prior
 
 
-class HierarchicalGLM(RateModel):
+class HierarchicalGLM(RateModel, Paddable):
     """A `PoissonGLM` for each of M neurons, whose intercept and weights are jointly N(mean, cov).
 
     The data are `design` (T, P) and `counts` (T, M). `fit` learns `mean` and `cov` by Laplace EM, and its `latents`
@@ -91,6 +92,9 @@ class HierarchicalGLM(RateModel):
             mean=dist.Normal(centre, (5.0 if sizes.observed else 1.0) * unit) if self.mean is None else self.mean,
             cov=covariance_prior(design, counts, sizes) if self.cov is None else self.cov,
         )
+
+    def padded_observation(self, data: Values) -> str:
+        return "counts"
 
     def rates(self, key: Array, values: Values, data: Values) -> Array:
         return rate_of(self.link, values["intercept"] + data["design"] @ values["weights"].T)

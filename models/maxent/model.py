@@ -17,7 +17,7 @@ from ...inference import Program, Steps
 from ...inference.numerics.runtime import Values, compiled
 from ..core import statistics as curves
 from ..core.fields import Field, check_field, first_position, observe, real_array, site
-from ..core.model import Model
+from ..core.padding import Paddable
 from ..core.panels import Curves, Image, Panel
 from .em import ProportionalSteps
 from .words import Words, log_weights, matrix_of
@@ -25,7 +25,7 @@ from .words import Words, log_weights, matrix_of
 MAX_NEURONS = 22
 
 
-class PairwiseMaxEnt(Model):
+class PairwiseMaxEnt(Paddable):
     """p(word) ∝ exp(Σ bias[i] sᵢ + Σ coupling[i, j] sᵢ sⱼ), for words of M zeros and ones, each bin on its own.
 
     The data are `words` (T, M), such as `counts > 0`. `fit` is iterative proportional fitting. With `method="ml"` the
@@ -72,6 +72,9 @@ class PairwiseMaxEnt(Model):
         check_field("bias", self.bias, (size,), constraints.real, optional=False)
         check_field("coupling", self.coupling, (size * (size - 1) // 2,), constraints.real, optional=False)
         return {"words": words}
+
+    def padded_observation(self, data: Values) -> str:
+        return "words"
 
     def em_steps(self, program: Program, use_prior: bool) -> Steps:
         return ProportionalSteps(program, use_prior)

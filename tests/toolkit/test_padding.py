@@ -57,6 +57,8 @@ CASES = {
     "glm": (models.GLM(TERMS, dt=0.1), term_data),
     "poisson": (models.PoissonGLM(dt=0.1), design_data),
     "regression": (models.SparseRegression(dist.Normal(0.0, 1.0)), lambda n: design_data(n, "response")),
+    "population": (models.HierarchicalGLM(dt=0.1), lambda n: {"design": np.sin(np.c_[:n])} | steps(n, shape=(3,))),
+    "words": (models.PairwiseMaxEnt(), lambda n: {"words": steps(n, shape=(3,))["counts"] % 2}),
     "mixture": (models.MixtureSorter(2, "normal", "diagonal"), events),
     "beta": (models.BetaBinomialChain(4, jump=0.1), lambda n: steps(n, "successes") | {"trials": 2}),
     "gamma": (models.GammaPoissonChain(6, 5.0, 1.0, 2.0), steps),  # whose truncation loses weight at every step
@@ -172,7 +174,9 @@ def test_the_bound_on_a_truncation_counts_no_padding(without_padding):
     assert_same(model.truncation_error(data), without_padding(model, lambda: model.truncation_error(data)))
 
 
-@pytest.mark.parametrize("name", ["poisson", *slow("mixture"), *long("glm", "regression", "learnt")])
+@pytest.mark.parametrize(
+    "name", ["poisson", *slow("mixture"), *long("glm", "regression", "population", "words", "learnt")]
+)
 def test_a_fit_is_that_of_the_data_alone(name, without_padding, compilations):
     model, make = CASES[name]
 
