@@ -138,7 +138,8 @@ def _drift(misses: list[np.ndarray]) -> np.ndarray:
     """
     quarters = np.array([[np.median(part, axis=0) for part in np.array_split(own, 4)] for own in misses])
     between, chance = quarters.mean(axis=1).var(axis=0, ddof=1), quarters.var(axis=1, ddof=1).mean(axis=0) / 4
-    variance = np.maximum(between - 1.5 * chance, 0.0) * (len(misses) - 1) / (len(misses) - 3)  # a posterior mean
+    excess = np.where(between > 3 * chance, between - chance, 0.0)  # an F test at 5%
+    variance = excess * (len(misses) - 1) / (len(misses) - 3)  # a posterior mean
     usual = 1.4826 * np.median(np.abs(np.concatenate(misses)), axis=0)
     return np.minimum(np.sqrt((4 * 5 / 6 - 1) * variance), _MOST_DRIFT * usual)
 
