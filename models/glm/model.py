@@ -97,8 +97,7 @@ class GLM(TermModel):
     def draws_around(self, point: Values, data: Values) -> Values:
         """A fit's sites as draws (draw, ...): many of the intercept and the terms, by Laplace, and one of all else."""
         draws = {name: np.asarray(value)[None] for name, value in point.items()}
-        is_flat = any(name not in point for prior in self.priors(()).values() for name in prior.scales)  # after "ml"
-        return draws | jitter_fit.draws_around(problem_of(self, data, is_flat), point)
+        return draws | jitter_fit.draws_around(problem_of(self, data), point)
 
     def staged(self, data: Values) -> GuidedKernel:
         """See `Staged`."""
@@ -128,6 +127,9 @@ class GLM(TermModel):
 
     def validate(self) -> None:
         super().validate()
+        most, is_fixed = self.observation.most_dispersion, not (self.dispersion is None or is_prior(self.dispersion))
+        if is_fixed and not is_traced(self.dispersion) and np.any(np.asarray(self.dispersion) > most):
+            raise ValueError(f"dispersion must be at most {most:g} for family={self.family!r}.")
         if self.jitter is not None:
             check_field("jitter", self.jitter, (), constraints.nonnegative)
             check_count("reach", self.reach)

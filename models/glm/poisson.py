@@ -13,11 +13,11 @@ from numpyro.distributions import constraints
 
 from ...inference import Kernel, Program, Steps
 from ...inference.numerics.runtime import Values, static
-from ..core.fields import Field, StructuredPrior, check_choice, check_field, observe, shape_of, site
+from ..core.fields import Field, StructuredPrior, check_choice, check_field, is_prior, observe, shape_of, site
 from ..core.padding import Paddable
 from ..priors.base import WeightPrior
 from ..priors.blocks import WEIGHT_SITES
-from ..priors.population import TermPrior, term_prior
+from ..priors.population import FLAT, TermPrior, term_prior
 from ..priors.ridge import Ridge
 from ..priors.starts import start_sites
 from . import checks
@@ -27,7 +27,7 @@ from .kernels.evidence import STAND_IN, Problem, fit_terms
 from .kernels.fitting import problem_of
 from .kernels.newton import Responses
 from .kernels.predictor import Predictor
-from .kernels.ridge import FLAT, SCALE, given_scale
+from .kernels.ridge import SCALE, given_scale
 from .kernels.sampling import GuidedKernel, is_guided
 from .observations.families import LINKS
 from .observations.log_poisson import LogPoisson, log_rate_of, rate_of
@@ -176,7 +176,8 @@ class PoissonGLM(RateModel, Paddable):
 
     def laplace(self, point: Values, data: Values) -> tuple[Problem, Values]:
         """What `bands` needs at a fit. A prior that is not normal counts as flat, unless it is a sparse one."""
-        problem, name = problem_of(given_scale(self, point), data), STAND_IN.format("weights")
+        is_flat = isinstance(self.weights, Ridge) and is_prior(self.weights.scale) and SCALE not in point  # after "ml"
+        problem, name = problem_of(self, data, is_flat), STAND_IN.format("weights")
         if not self.has_mode and self.priors()[1].is_mixture and name not in point:  # it may have been saved without
             point = fit_terms(problem, self.guess(data)).latents | point
         return problem, {STAND_IN.format("intercept"): FLAT, name: FLAT} | point

@@ -25,7 +25,9 @@ from .base import Bases, WeightPrior, coefficient_shape, expand
 from .ridge import Ridge
 
 _QUARTILES = np.array([0.25, 0.5, 0.75])
-_FLAT = 1e8  # the sd of a prior that stands for none
+FLAT = 1e8
+"""The sd of a prior that stands for none."""
+
 _MOST_NUMBERS = 4  # in one hyperparameter that a fit learns
 
 
@@ -101,11 +103,17 @@ class TermPrior(Pytree):
         """For maximum likelihood: with no prior to speak of, unless it is `shared`, and so integrated out."""
         if not self.is_inferred or self.shared:
             return self
-        return term_prior(self.name, dist.Normal(0.0, _FLAT), self.shape, self.neurons, mask=self.mask)
+        return term_prior(self.name, dist.Normal(0.0, FLAT), self.shape, self.neurons, mask=self.mask)
 
     def sample(self) -> Array:
         """Run the sites, inside a NumPyro program, and return the term's."""
-        return site(self.name, self.prior, (*self.neurons, *self.shape))
+        return self._sampled(self.prior)
+
+    def _sampled(self, field: Any) -> Array:
+        if (latent := self.hidden_sites[-1]) == self.name:
+            return site(self.name, field, (*self.neurons, *self.shape))
+        with numpyro.handlers.infer_config(config_fn=lambda _: {"hidden": True}):
+            return numpyro.deterministic(self.name, site(latent, field, (*self.neurons, *self.shape)) * self.mask)
 
     def mean(self, values: Values) -> Array:
         """Of the coefficients, given the latent sites in `values`."""
@@ -121,16 +129,18 @@ class TermPrior(Pytree):
 
     def coefficients(self, values: Values) -> Array:
         """From the latent sites."""
-        return self._from_site(values[self.name]) if self.is_inferred else self.mean(values)
+        return self._from_site(values[self.hidden_sites[-1]]) if self.is_inferred else self.mean(values)
 
     def stored(self, values: Values, coefficients: Array) -> Values:
         """The latent sites that hold these coefficients, at the scales in `values`."""
-        return {self.name: self._to_site(coefficients)} if self.is_inferred else {}
+        return {self.hidden_sites[-1]: self._to_site(coefficients)} if self.is_inferred else {}
 
     @property
     def hidden_sites(self) -> tuple[str, ...]:
         """The latent sites other than `scales`: any local scales, and last the one that holds the coefficients."""
-        return (self.name,)
+        return (
+            f"{self.name}_unmasked" if self.mask is not None and self.is_normal and self.is_inferred else self.name,
+        )
 
     def local_laws(self, values: Values) -> dict[str, dist.Distribution]:
         """The prior of each site of local scales or indicators, in that site's shape."""
@@ -146,7 +156,7 @@ class TermPrior(Pytree):
 
     def weights(self, coefficients: Array) -> Array:
         """The site of the term's name."""
-        return self._to_site(coefficients)
+        return self._to_site(coefficients) * (1.0 if self.mask is None else self.mask)
 
     def log_evidence(self, values: Values, precision: Array, shift: Array) -> Array:
         """For a mixture, log ∫ p(c) exp(shift · c − precision · c² / 2) dc (M), with c taken from the `mean`."""
@@ -231,7 +241,7 @@ class _Ridge(TermPrior):
         mean = 0.0 if self.population is None else self.population.sample()
         values = {name: site(name, law, self.neurons if self.own else ()) for name, law in self.scales.items()}
         law = dist.Normal(mean, self.shaped(self.sd(values)), validate_args=False)
-        return site(self.name, law, (*self.neurons, *self.shape))
+        return self._sampled(law)
 
     def sd(self, values: Values) -> Array:
         return jnp.reshape(values.get(f"{self.name}_scale", self.prior.scale), (-1, 1)) * self.rows(self.prior.unit)
@@ -297,9 +307,6 @@ class _Structured(TermPrior):
     def with_units(self, values: Values, units: Array) -> Values:
         parts = self.prior.with_units(self.parts(values), self.shaped(units))
         return {self.hidden_sites[-1]: parts[self.prior.hidden[-1]]}
-
-    def weights(self, coefficients: Array) -> Array:
-        return self._to_site(coefficients) * (1.0 if self.mask is None else self.mask)
 
     def log_evidence(self, values: Values, precision: Array, shift: Array) -> Array:
         each = self.prior.log_evidence(self.parts(values), self.shaped(precision), self.shaped(shift))

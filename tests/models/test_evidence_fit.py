@@ -17,6 +17,7 @@ from neuropyro.models import (
     History,
     Horseshoe,
     Linear,
+    PoissonGLM,
     Ridge,
     Smoothness,
     SpikeAndSlab,
@@ -138,15 +139,67 @@ def test_separation_silence_and_unvisited_places_give_finite_answers_with_wide_b
     assert found.stderr()["cue"][1:].min() > 5 * found.stderr()["cue"][0]
 
 
-def test_the_upper_band_of_a_nearly_silent_neuron_is_that_of_the_exact_posterior():
-    spikes = np.array([0, 1, 2])
+def test_the_band_of_a_nearly_silent_neuron_is_that_of_the_exact_posterior():
+    spikes, levels = np.array([0, 1, 2]), np.array([0.025, 0.975])
     found = fit({}, {"response": 1.0 * (np.arange(500)[:, None] < spikes)})
     with float64():
-        upper = np.quantile(found.model.draws_around(found.params, found.data)["intercept"], 0.975, axis=0)
+        lower, upper = np.quantile(found.model.draws_around(found.params, found.data)["intercept"], levels, axis=0)
     grid, prior = np.linspace(-40, 0, 4000)[:, None], found.model.intercept
     mass = np.cumsum(np.exp(spikes * grid - 500 * np.exp(grid)) * stats.norm(prior.loc, prior.scale).pdf(grid), axis=0)
-    exact = grid[np.argmax(mass > 0.975 * mass[-1], axis=0), 0]
-    np.testing.assert_allclose(upper, exact, atol=0.25)  # a normal law's is 3 too high for the silent one
+    exact = grid[np.argmax(mass > levels[:, None, None] * mass[-1], axis=1), 0]
+    np.testing.assert_allclose(upper, exact[1], atol=0.25)  # a normal law's is 3 too high for the silent one
+    # And 4 too high here. Such a quantile of 2,000 draws errs by a twentieth of the band's width.
+    assert np.all(np.abs(lower - exact[0]) < 0.1 * (exact[1] - exact[0]))
+
+
+@pytest.mark.slow
+def test_the_lower_band_of_a_refractory_weight_sums_over_its_scale():
+    after = np.arange(1000) % 5 == 0
+    response = np.where(after, 0.0, np.random.default_rng(0).poisson(0.1, 1000))
+    terms = {"after": Linear(prior=Ridge(dist.LogNormal(0.0, 0.7), 2.0))}
+    found = fit(terms, {"after": after, "response": response}, intercept=np.log(0.1))
+    weights, logs = np.linspace(-200, 2, 4000), np.linspace(-4, 4, 200)[:, None]
+    prior = np.sum(stats.norm.pdf(weights, 0, 2 * np.exp(logs)) * stats.norm.pdf(logs, 0, 0.7), axis=0)
+    mass = np.cumsum(prior * np.exp(-20 * np.exp(weights)))
+    exact = weights[np.argmax(mass > 0.025 * mass[-1])]
+    np.testing.assert_allclose(neuropyro.filters(found, "after")["lower"], exact, rtol=0.25)  # Laplace's is half of it
+
+
+@pytest.mark.slow
+def test_maximum_likelihood_leaves_a_silent_neuron_the_rates_that_its_silence_allows():
+    rng = np.random.default_rng(0)
+    x, counts = rng.normal(size=(500, 2)), np.column_stack([np.zeros(500), rng.poisson(1, 500)])
+    narrow = GLM({"x": Linear(prior=dist.Normal(0, 0.001))}, dt=0.01)
+    for model, data in (narrow, {"x": x, "response": counts}), (PoissonGLM(0.01), {"design": x, "counts": counts}):
+        found = neuropyro.predict(neuropyro.fit(model, data, method="ml", progress=False))
+        lower, rate, upper = (np.median(each, axis=0) for each in (found.lower, found.rate, found.upper))
+        assert lower[0] < rate[0]
+        assert 0.1 < upper[0] < 1  # no spike in 5 s rules out 0.4 Hz, by the likelihood ratio
+        assert 0.15 < np.log(upper[1] / lower[1]) < 0.35  # 3.9 errors of 0.045, and more away from the covariates' mean
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["map", "ml"])
+def test_conway_maxwell_fits_constant_and_binary_counts(method):
+    counts = np.column_stack([np.full(500, 3), np.ones(500), np.full(500, 40), np.arange(500) % 3 == 0])
+    found = fit({}, {"response": counts}, method, family="com-poisson")
+    assert len(found.objective) < 30
+    assert np.all(found.params["dispersion"] > 5)
+    with float64():
+        law = found.model.law(found.params, found.data)
+        np.testing.assert_allclose(law.mean[0], counts.mean(axis=0), rtol=0.01)
+    with pytest.raises(ValueError, match="dispersion must be at most 15"):
+        fit({}, {"response": counts}, family="com-poisson", dispersion=20.0)
+
+
+@pytest.mark.slow
+def test_no_neuron_is_coupled_to_itself_under_a_plain_prior():
+    data, _ = glm_terms.network(0, 3, 300)
+    model = GLM({"coupling": Coupling(2, prior=dist.Normal(0.1, 0.3))})
+    draws = neuropyro.sample(model, data, chains=1, draws=20, warmup=5, progress=False, diagnose=False)["posterior"]
+    for coupling in fit(model.terms, data).params["coupling"], draws["coupling"].values[0, -1]:
+        np.testing.assert_array_equal(coupling.all(axis=2), ~np.eye(3, dtype=bool))
+        assert not np.diagonal(coupling).any()
 
 
 @pytest.mark.slow

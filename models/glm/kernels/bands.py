@@ -26,7 +26,7 @@ _EXACT_COST = 2e11  # operations, up to which every neuron gets its own curvatur
 def draws_around(problem: Problem, point: Values) -> Values:
     """Antithetic draws (draw, ...) of each inferred term's site, around a fit's `params` and `latents`.
 
-    Those that would raise a low rate beyond what the data allow are `held_back`.
+    They are corrected in the `tails` of a low rate.
     """
     priors, rng = _priors(problem), np.random.default_rng(0)
     if not all(prior.can_fit for prior, _ in priors):
@@ -34,12 +34,13 @@ def draws_around(problem: Problem, point: Values) -> Values:
     size = sum(np.size(point[prior.name]) for prior, _ in priors)
     pairs, drawn = int(np.clip(_DRAWN_NUMBERS / max(size, 1), *_DRAWS)) // 2, list[Values]()
     common = rng.normal(size=(pairs, len(pooled_places(problem.predictor))))
-    coefficients, _, dispersion, _ = to_numpy(read(problem, point))
+    coefficients, sd, dispersion, _ = to_numpy(read(problem, point))
+    scales = {name: point[name] for prior, _ in priors for name in prior.scales}
     for neuron, root in enumerate(roots(problem, point)):
         normal = np.hstack([common, rng.normal(size=(pairs, len(root) - common.shape[1]))])
         normal = np.stack([normal, -normal], axis=1).reshape(2 * pairs, -1)
-        normal = tails.held_back(problem, neuron, coefficients[neuron], dispersion, root, normal)
-        drawn.append(_in_sites(priors, neuron, normal @ root))
+        laplace = tails.Laplace(neuron, coefficients[neuron], root, sd[neuron])
+        drawn.append(_in_sites(priors, neuron, tails.offsets(problem, scales, dispersion, laplace, normal)))
     offsets = {prior.name: np.stack([own[prior.name] for own in drawn], axis=1) for prior, _ in priors}
     return {name: point[name] + own.reshape(2 * pairs, *np.shape(point[name])) for name, own in offsets.items()}
 

@@ -362,16 +362,20 @@ def dispersion_step(
     law, to_support = problem.dispersion, biject_to(problem.dispersion.support)
     free = to_support.inv(dispersion)
 
-    def log_posterior(nudge: Array) -> tuple[Array, Array]:
+    def log_posterior(nudge: Array) -> tuple[Array, ...]:
         value = to_support(free + nudge)
         own, log_prior = problem.likelihood.of(neurons, value[neurons]), law.log_prob(value)[neurons]
-        volume = determined / 2 * jnp.log(own.slopes(predictor)[1].sum(axis=0) + 1e-300)
+        pull, weight = (each.sum(axis=0) + 1e-300 for each in own.slopes(predictor))
         log_jacobian = to_support.log_abs_det_jacobian(free + nudge, value)[neurons]
-        return own.log(predictor) + own.constant() - volume + use_prior * (log_prior + log_jacobian), log_prior
+        height = own.log(predictor) + own.constant() - determined / 2 * jnp.log(weight)
+        return height + use_prior * (log_prior + log_jacobian), log_prior, pull, weight
 
-    (down, here, up), log_prior = jax.lax.map(log_posterior, _NUDGE * jnp.arange(-1.0, 2.0))
+    (down, here, up), log_prior, pull, weight = jax.lax.map(log_posterior, _NUDGE * jnp.arange(-1.0, 2.0))
     slope, bend = (up - down) / (2 * _NUDGE), (2 * here - up - down) / _NUDGE**2
+    if problem.predictor.parts[0].prior.is_inferred:  # the intercept will follow, and taking turns with it is slow
+        bend -= ((pull[2] - pull[0]) / (2 * _NUDGE)) ** 2 / weight[1]
     step = slope / jnp.maximum(bend, jnp.abs(slope) + 1e-300)
-    moved = to_support(free.at[neurons].set(free[neurons] + step))[neurons]
+    moved = to_support(free + step[:, None])[jnp.arange(len(step)), neurons]  # a batch may repeat a neuron
+    moved = jnp.minimum(moved, problem.likelihood.family.most_dispersion * (1 - 2 * _NUDGE))
     error = jnp.exp(to_support.log_abs_det_jacobian(free, dispersion))[neurons] / jnp.sqrt(jnp.abs(bend))
     return jnp.stack([jnp.where(slope * step / 2 > SETTLED / 10, moved, dispersion[neurons]), error, log_prior[1]])

@@ -29,6 +29,7 @@ SETTLED = 1e-3
 _NUDGE = 0.01  # of an unconstrained scale, for finite differences
 _REACH = 1.5  # the longest move of one in a round, as far as a quadratic likelihood is trusted
 _LENGTHS = np.array([0.0, 1.0, 0.4, 0.1, 2.0])  # of a Newton step, among which the best is taken
+_GRID = np.linspace(-3.0, 3.0, 25)  # about an unconstrained scale, to sum it out
 _STARTS = 200  # tried at random, where there are enough scales for local optima
 _WIDENING = 0.05  # the least share of its precision that a stand-in keeps in a round, as rivals widen at once
 _WEAKEST = 0.02  # the least precision of a stand-in for a prior, as a share of the cavity's
@@ -205,6 +206,24 @@ def _log_posterior(prior: TermPrior, points: Any, count: int, use_prior: float, 
         return heights.at[index].set((each if prior.own else each.sum()) + use_prior * log_prior.sum(axis=0))
 
     return jax.lax.fori_loop(0, count, fill, jnp.zeros(points.shape[:2]))
+
+
+def scale_grid(prior: TermPrior, values: Values, neuron: Any) -> tuple[Array, Array] | None:
+    """A neuron's prior sd (J, d) on a wide grid of its scales about `values`, and their log prior (J).
+
+    None unless the prior is normal about zero, with one or two scales of that neuron's own.
+    """
+    count = sum(math.prod(law.shape()) for law in prior.scales.values())
+    if not 0 < count <= 2 or prior.is_mixture or not (prior.own or math.prod(prior.neurons) == 1):
+        return None
+    rows = math.prod(prior.neurons)
+    centre = jnp.hstack([biject_to(law.support).inv(values[n]).reshape(rows, -1) for n, law in prior.scales.items()])
+
+    def at(offset: Array) -> tuple[Array, Array]:
+        scales, logs = _placed(prior, centre + offset)
+        return prior.sd(scales)[neuron], logs.sum(axis=0)[neuron]
+
+    return jax.lax.map(at, np.array(list(itertools.product(_GRID, repeat=count))))
 
 
 def _placed(prior: TermPrior, point: Array) -> tuple[Values, Array]:

@@ -49,6 +49,8 @@ class Family:
     """Whether `rate` is the mean over `dt`, in hertz."""
     has_dispersion: ClassVar[bool] = False
     default_dispersion: ClassVar[str] = "none"
+    most_dispersion: ClassVar[float] = np.inf
+    """Beyond which the law changes no more."""
 
     def __init_subclass__(cls) -> None:
         pytree(cls)
@@ -56,7 +58,10 @@ class Family:
     @classmethod
     def of(cls, dt: Any, dispersion: Any = None) -> Self:
         """The family in bins of `dt` seconds, which may be None, at a value of its dispersion."""
-        return cls(1.0 if dt is None else dt, jnp.asarray(dispersion, float) if cls.has_dispersion else None)
+        return cls(
+            1.0 if dt is None else dt,
+            jnp.minimum(jnp.asarray(dispersion, float), cls.most_dispersion) if cls.has_dispersion else None,
+        )
 
     @classmethod
     def check(cls, response: Any, name: str = "response") -> np.ndarray:

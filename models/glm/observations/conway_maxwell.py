@@ -32,6 +32,9 @@ class ConwayMaxwell(Family):
     equation = "ConwayMaxwellPoisson(mean near dt · exp(η), dispersion)"
     has_dispersion = True
     default_dispersion = "~ LogNormal(0, 0.7), where 1 is Poisson and more is more regular"
+    most_dispersion = (
+        15.0  # a Fano factor near 0.07. The table is too coarse for more, which a constant count asks for.
+    )
 
     @classmethod
     def of(cls, dt: Any, dispersion: Any = None) -> Self:

@@ -138,6 +138,7 @@ def site_axes(terms: Mapping[str, Term], data: Values) -> dict[str, tuple[str, .
     for name, term in terms.items():
         own, shape = tuple(_labels(name, term)), term.shape or ()
         found |= {name: (*neuron, *own), f"{name}_mean": own} if term.pooled else {name: (*neuron, *own)}
+        found[f"{name}_unmasked"] = found[name]
         parts = term.prior.free if isinstance(term.prior, WeightPrior) else ("scale",)
         found |= {f"{name}_{part}": () if term.pooled else neuron for part in parts}
         if isinstance(term.prior, WeightPrior):

@@ -1,7 +1,9 @@
 """The doubt about a `Fit`, as draws from which bands are made."""
 
 import dataclasses
-from typing import Any
+from typing import Any, cast
+
+import numpyro.distributions as dist
 
 from ...data.preparation import bind, prepare
 from ...inference import NutsOptions, Program, plan_sweep
@@ -17,6 +19,7 @@ from ...models.core.fields import is_prior
 from ...models.core.named_terms import HasTerms
 from ...models.core.padding import padded
 from ...models.glm.base import RateModel
+from ...models.priors.population import FLAT
 from ...results.fit import Fit
 from ..seeds import derived_seed
 
@@ -34,6 +37,9 @@ def draws_about(fit: Fit, model: Any) -> Values:
     if needs_sampling(program):
         return padding.trimmed(_sampled(program, fit, padding), 1)
     if isinstance(model, HasTerms):
+        if fit.method == "ml":
+            flat = [name for name in ("intercept", *model.terms) if name in fit.params]
+            model = cast(Any, model).fixed_at(dict.fromkeys(flat, dist.Normal(0.0, FLAT)))
         return padding.trimmed(model.draws_around(padding.extended(fit.latents | fit.params), data), 1)
     if not isinstance(model, RateModel):
         return laplace_draws(steps_for(program, fit.method == "map"), fit.params, _DRAWS)
