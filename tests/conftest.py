@@ -1,5 +1,6 @@
 import contextlib
 import os
+import tempfile
 
 import jax
 import matplotlib
@@ -8,13 +9,14 @@ import pytest
 from hypothesis import settings
 
 from neuropyro import datasets
-from neuropyro.inference.numerics.runtime import COMPILER_OPTIONS
+from neuropyro.inference.numerics.compilation.functions import COMPILER_OPTIONS, LOAD_EVENT
 
 if COMPILER_OPTIONS:  # for what the tests compile themselves, as for the library
     os.environ.setdefault("XLA_FLAGS", " ".join(f"--{k}={str(v).lower()}" for k, v in COMPILER_OPTIONS.items()))
 matplotlib.use("Agg")
-# Only a cache that was asked for by name is used, or the command's tests would fill the user's own.
-jax.config.update("jax_enable_compilation_cache", "JAX_COMPILATION_CACHE_DIR" in os.environ)
+if "NEUROPYRO_CACHE" not in os.environ:  # never the user's own. The workers and their subprocesses share this one.
+    _CACHE = tempfile.TemporaryDirectory(prefix="neuropyro-tests-", ignore_cleanup_errors=True)
+    os.environ["NEUROPYRO_CACHE"] = _CACHE.name
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("seeded")
 
@@ -51,14 +53,14 @@ def dataset(request):
 
 @pytest.fixture
 def compilations():
-    """A context that lists what is compiled inside it."""
+    """A context that lists what is compiled inside it, or would have been but for a cache."""
 
     @contextlib.contextmanager
     def watch():
         names = []
 
         def listen(event, _, **details):
-            if event.endswith("backend_compile_duration"):
+            if event.endswith("backend_compile_duration") or event == LOAD_EVENT:
                 names.append(details["fun_name"])
 
         jax.monitoring.register_event_duration_secs_listener(listen)

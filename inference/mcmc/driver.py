@@ -25,7 +25,7 @@ from ..numerics.runtime import (
     usable_cores,
     widen,
 )
-from ..program.binding import Program, log_terms, staged
+from ..program.binding import Program, log_terms, staged, staged_shapes
 from ..program.labels import marginal_log_density
 from ..program.padding import NO_PADDING, Padding
 from ..program.pointwise import pointwise_of
@@ -89,15 +89,18 @@ class Run:
         layout, self.padding = draw_layout(program, plan, log_likelihood, 0), padding
         capacity = int(np.clip(_BUFFER_BYTES // bytes_of(layout), 1, _BUFFER_DRAWS))
         self.output = jax.tree.map(lambda a: np.empty((chains, draws, *a.shape), a.dtype), kept)
-        self.program = staged(jax.device_put(program)) if plan.staged else jax.device_put(program)
-        if start is None and isinstance(self.program.kernel, KnowsStart):
-            start = self.program.kernel.start
         if plan.independent:
             warmup, thin, start = 0, 1, {}
             capacity = math.ceil(draws / math.ceil(draws / (4 * capacity)))  # larger batches share more work
         self.plan, self.log_likelihood, self.capacity = plan, log_likelihood, capacity
         self.draws, self.warmup, self.thin, self.stride = draws, warmup, thin, stride
         self.zeros = jax.tree.map(lambda a: jax.device_put(np.zeros(a.shape, a.dtype)), layout.averages)
+        shapes = staged_shapes(program) if plan.staged else program  # so that the sweep compiles while that does
+        state = shapes_of(first_state, shapes_of(_chain_keys, seed, 0)[1], shapes, plan, {})
+        compile_only(_advance, shapes, state, self.zeros, 0, 0, 0, *self._static)
+        self.program = staged(jax.device_put(program)) if plan.staged else jax.device_put(program)
+        if start is None and isinstance(self.program.kernel, KnowsStart):
+            start = self.program.kernel.start
         starts: Any = start if isinstance(start, list) else [start] * chains
         states = (_first_state(self.program, plan, starts[chain], seed, chain) for chain in range(chains))
         self.chains = [Progress(state, (self.zeros, self.zeros)) for state in states]
@@ -107,7 +110,6 @@ class Run:
 
         The chains take turns on the cores, so they are about level if that raises, or on Ctrl-C.
         """
-        compile_only(_advance, self.program, self.chains[0].state, self.zeros, 0, 0, 0, *self._static)  # once for all
         waiting = collections.deque((chain, _Pace()) for chain, at in enumerate(self.chains) if at.kept < self.draws)
         cancelled, n_threads = threading.Event(), min(len(waiting), usable_cores())
 
@@ -263,7 +265,7 @@ def _first_state(program: Program, plan: Plan, start: Values | None, seed: int, 
     return first_state(key, program, plan, start)
 
 
-@jax.jit
+@compiled()
 def _chain_keys(seed: int, chain: int) -> tuple[Array, Array]:
     first, second = jax.random.split(jax.random.fold_in(jax.random.key(seed, impl="philox4x32"), chain))
     return first, second

@@ -12,9 +12,8 @@ from numpyro.distributions import constraints
 from numpyro.infer import gibbs
 
 from ..numerics.curvature import inverse_root, negative_hessian
-from ..numerics.runtime import TRACE_LOCK, Values
+from ..numerics.runtime import Static, Values, compiled, shapes_of
 from ..program.binding import Program, base_support, tempered_sum
-from ..program.kernel import Block
 from ..program.labels import Label, find_labels, marginal_log_density, redraw
 from ..program.random_start import random_start
 from ..program.unconstrained import placed, to_position
@@ -80,18 +79,23 @@ def plan_sweep(program: Program, options: NutsOptions, use_blocks: bool = True, 
     Returns:
         A `Plan`, whose `kernels()` says what moves each site. Compiled code is specialised on it.
     """
-    blocks: list[Block] = []
-    if use_blocks:
-        with TRACE_LOCK:
-            jax.eval_shape(lambda p: blocks.extend(p.blocks(beta)), program)
-    exact = tuple(dict.fromkeys(site for block in blocks for site in block.sites))
+    at = Static(beta) if isinstance(beta, int | float) else beta
+    exact, has_marginal = shapes_of(_exact_sites, program, at).value if use_blocks else ((), False)
     discrete = tuple(name for name in program.names("latent", discrete=True) if name not in exact)
     summed = summable_labels(program, discrete)
     coupled = tuple(name for name in discrete if name not in [label.name for label in summed])
     nuts = tuple(name for name in program.names("latent", discrete=False) if name not in exact)
     # Integrating a block out is valid only where nothing else is drawn given its sites.
-    collapsed = exact if len(blocks) == 1 and blocks[0].log_marginal and not discrete else ()
+    collapsed = exact if has_marginal and not discrete else ()
     return Plan(exact, summed, coupled, nuts, options if nuts else NutsOptions(), collapsed, staged=use_blocks)
+
+
+@compiled()
+def _exact_sites(program: Program, beta: Any) -> Static:
+    """The sites that blocks move, and whether that is one block which can integrate them out."""
+    blocks = program.blocks(beta.value if isinstance(beta, Static) else beta)
+    sites = tuple(dict.fromkeys(site for block in blocks for site in block.sites))
+    return Static((sites, len(blocks) == 1 and blocks[0].log_marginal is not None))
 
 
 def summable_labels(program: Program, discrete: tuple[str, ...]) -> tuple[Label, ...]:

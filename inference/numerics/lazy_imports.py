@@ -1,12 +1,32 @@
 """Public names that are imported when first used, so that a verb or a model loads no other."""
 
 import ast
+import contextlib
 import importlib
 import importlib.util
 import inspect
+import os
 import sys
 from collections.abc import Callable
 from typing import Any
+
+
+def source_files() -> dict[str, tuple[int, ...]]:
+    """Those of the library and of NumPyro, each with its size and the times of its last change."""
+    found = {}
+    for package in ("neuropyro", "neuropyro.inference", "neuropyro.models", "numpyro"):
+        spec = importlib.util.find_spec(package)
+        for root in (spec and spec.submodule_search_locations) or ():
+            for folder, _, names in os.walk(root, followlinks=True):
+                for path in (os.path.join(folder, name) for name in names if name.endswith(".py")):
+                    with contextlib.suppress(OSError):  # such as an editor's lock
+                        status = os.stat(path)
+                        found[path] = status.st_size, status.st_mtime_ns, status.st_ctime_ns
+    return found
+
+
+FIRST_SEEN = source_files()
+"""Before any kernel was imported. Once a file differs from this, the code that runs may not be that on the disk."""
 
 
 def on_first_use(name: str) -> tuple[Callable[[str], Any], Callable[[], list[str]]]:

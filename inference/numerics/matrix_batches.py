@@ -5,9 +5,7 @@ once, as from two chains, can leave no thread to do the work. Small batches run 
 known only after `vmap` and `grad`, and some come from NumPyro's distributions, so they are cut in the finished jaxpr.
 """
 
-import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -19,15 +17,9 @@ MAY_DEADLOCK = jax.__version_info__ < (0, 12)
 _IN_PLACE = 50_000  # in matrices × size³. jaxlib 0.10 starts to use the pool at about four times this.
 
 
-def in_small_batches(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, with each factorisation or solve of a large batch made a loop over small ones. No result changes."""
-
-    @functools.wraps(function)
-    def cut(*args: Any, **kwargs: Any) -> Any:
-        jaxpr, shapes = jax.make_jaxpr(lambda: function(*args, **kwargs), return_shape=True)()
-        return jax.tree.unflatten(jax.tree.structure(shapes), core.jaxpr_as_fun(_cut(jaxpr))())
-
-    return cut
+def in_small_batches(jaxpr: Any) -> Any:
+    """`jaxpr`, with each factorisation or solve of a large batch made a loop over small ones. No result changes."""
+    return _cut(jaxpr)
 
 
 def _cut(param: Any) -> Any:

@@ -1,4 +1,4 @@
-"""How much memory this process may use: the machine's, or less in a container or a cluster's job."""
+"""How much memory and how many cores this process may use: the machine's, or less in a container or a cluster's job."""
 
 import contextlib
 import os
@@ -18,6 +18,11 @@ def memory_limit() -> tuple[int, str]:
     limits += [(size, "this SLURM job") for size in _slurm_limits()]
     limits += [(size, "this process (see ulimit)") for size in _process_limits()]
     return min(limits, key=lambda limit: limit[0])
+
+
+def usable_cores() -> int:
+    """The number of cores this process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _group_limits() -> Iterator[int]:

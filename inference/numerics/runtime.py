@@ -3,30 +3,24 @@
 import contextlib
 import dataclasses
 import functools
-import os
-import threading
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
 import threadpoolctl
-from jax.extend.core import get_opaque_trace_state
 
-from .matrix_batches import MAY_DEADLOCK, in_small_batches
+from .compilation.functions import TRACE_LOCK as TRACE_LOCK
+from .compilation.functions import CompiledFunction, is_outermost
+from .compilation.functions import Static as Static
 from .memory import memory_limit
+from .memory import usable_cores as usable_cores
 
 Values = dict[str, Any]
 """Arrays by site name."""
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Class = TypeVar("Class", bound=type)
-
-TRACE_LOCK = threading.RLock()
-"""NumPyro's handler stack is global, so only one thread at a time may run a program."""
-
-COMPILER_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
-"""JAX 0.10, which Python 3.11 gets, compiles about twice as fast with its older CPU code generator."""
 
 
 class NeuropyroWarning(UserWarning):
@@ -77,51 +71,23 @@ def pytree(cls: Class) -> Class:
 
 
 def compiled(*static: str) -> Callable[[Function], Function]:
-    """`jax.jit` with the named arguments static, tracing under `TRACE_LOCK`.
+    """`jax.jit` with the named arguments static, tracing under `TRACE_LOCK`, and its code kept for the next process.
 
-    The lock is taken in the Python body, which runs only while tracing: compiled calls stay parallel.
+    A function at the top of a module is not even traced there, if its arguments are all of the library's classes. So
+    tracing must have no effect that matters, such as a warning: return what it finds as `Static`.
     """
-
-    def decorate(function: Function) -> Function:
-        @functools.wraps(function)
-        def locked(*args: Any, **kwargs: Any) -> Any:
-            with TRACE_LOCK:
-                return function(*args, **kwargs)
-
-        return cast(Function, _Compiled(locked, static))
-
-    return decorate
-
-
-class _Compiled:
-    """A jitted function. Outside any other trace it takes what older JAX needs: `COMPILER_OPTIONS`, small batches."""
-
-    def __init__(self, function: Callable[..., Any], static: tuple[str, ...]) -> None:
-        functools.update_wrapper(self, function)
-        self.nested = self.outermost = jax.jit(function, static_argnames=static)
-        if MAY_DEADLOCK:
-            whole = in_small_batches(jax.jit(function, static_argnames=static, inline=True))
-            self.outermost = jax.jit(whole, static_argnames=static, compiler_options=COMPILER_OPTIONS)
-
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        is_outermost = MAY_DEADLOCK and get_opaque_trace_state() == _no_trace()
-        return (self.outermost if is_outermost else self.nested)(*args, **kwargs)
-
-
-@functools.cache
-def _no_trace() -> Any:
-    with jax.core.eval_context():
-        return get_opaque_trace_state()
+    return lambda function: cast(Function, CompiledFunction(function, static))
 
 
 def shapes_of(function: Any, *args: Any) -> Any:
     """The shapes that a `compiled` function returns. The trace is cached, and nothing is compiled."""
-    return function.nested.eval_shape(*args)
+    return function.variant(*args)[0].shapes() if is_outermost() else function.nested.eval_shape(*args)
 
 
 def compile_only(function: Any, *args: Any) -> None:
-    """Compile a `compiled` function for these arguments, without running it."""
-    function.outermost.lower(*args).compile()
+    """Start to compile a `compiled` function for these arguments, or their shapes. A call will wait for it."""
+    if is_outermost():
+        function.variant(*args)[0].compile_in_background()
 
 
 def is_traced(*trees: Any) -> bool:
@@ -150,11 +116,6 @@ def widen(tree: Any) -> Any:
 def to_numpy(tree: Any) -> Any:
     """Copy a pytree to writable NumPy arrays, which stay float64 outside `float64`."""
     return jax.tree.map(np.array, tree)
-
-
-def usable_cores() -> int:
-    """The number of cores this process may run on."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def single_threaded_blas() -> Any:

@@ -19,7 +19,7 @@ from numpyro.distributions import constraints
 from numpyro.primitives import Messenger
 
 from ..numerics.circle import TURN, Periodic
-from ..numerics.runtime import TRACE_LOCK, Values, compiled, pytree, shapes_of, widen
+from ..numerics.runtime import TRACE_LOCK, Values, compile_only, compiled, pytree, shapes_of, widen
 from .capabilities import skips_missing
 from .kernel import Block, HasBlocks, Kernel, Staged, Suited, overrides_blocks
 from .missing import core_of, mask_missing, with_core
@@ -255,8 +255,19 @@ def suited(program: Program) -> Program:
 
 def staged(program: Program) -> Program:
     """The program with the work done that a whole run can share. Staging it again costs nothing."""
-    is_due = not program.is_staged and isinstance(program.kernel or program.function, Staged)
-    return _stage(program) if is_due else program
+    return _stage(program) if _is_due(program) else program
+
+
+def staged_shapes(program: Program) -> Program:
+    """`staged`, in shapes alone. Its work starts to compile meanwhile."""
+    if not _is_due(program):
+        return program
+    compile_only(_stage, program)
+    return shapes_of(_stage, program)
+
+
+def _is_due(program: Program) -> bool:
+    return not program.is_staged and isinstance(program.kernel or program.function, Staged)
 
 
 @compiled()

@@ -9,7 +9,7 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.ops.provenance import eval_provenance
 
-from ..numerics.runtime import TRACE_LOCK, Values, compiled, shapes_of
+from ..numerics.runtime import Static, Values, compiled, shapes_of
 from .binding import Program, log_terms
 from .capabilities import is_normalised
 
@@ -26,41 +26,35 @@ def draw_prior(key: Array, program: Program, given: Values | None = None) -> Val
 
 def prior_fault(program: Program) -> str | None:
     """Why the prior is not known to integrate to 1, in words; None if it is."""
-    faults: list[str] = []
+    return shapes_of(_prior_fault, program).value
 
-    def inspect(program: Program) -> None:
-        trace = program.trace({})
-        faults.extend(
-            f"the prior of {name!r} {fault}" for name in program.names("latent") if (fault := _fault(trace[name]))
-        )
 
-    with TRACE_LOCK:
-        jax.eval_shape(inspect, program)
-    return faults[0] if faults else None
+@compiled()
+def _prior_fault(program: Program) -> Static:
+    trace = program.trace({})
+    faults = (f"the prior of {name!r} {fault}" for name in program.names("latent") if (fault := _fault(trace[name])))
+    return Static(next(faults, None))
 
 
 def unnormalised_sites(program: Program) -> list[str]:
     """The latent sites whose law says that it lacks its normaliser, and so has no exact sampler."""
-    found: list[str] = []
+    return list(shapes_of(_unnormalised, program).value)
 
-    def inspect(program: Program) -> None:
-        trace = program.trace({})
-        laws = ((name, law) for name in program.names("latent") for law in _parts(trace[name]["fn"]))
-        found.extend(name for name, law in laws if not is_normalised(law))
 
-    with TRACE_LOCK:
-        jax.eval_shape(inspect, program)
-    return found
+@compiled()
+def _unnormalised(program: Program) -> Static:
+    trace = program.trace({})
+    laws = ((name, law) for name in program.names("latent") for law in _parts(trace[name]["fn"]))
+    return Static(tuple(name for name, law in laws if not is_normalised(law)))
 
 
 def top_level_sites(program: Program) -> tuple[str, ...]:
     """The latent sites whose prior depends on no other."""
-    return shapes_of(_top_level, program).names("latent")
+    return shapes_of(_top_level, program).value
 
 
 @compiled()
-def _top_level(program: Program) -> Program:
-    """An empty program that lists them, so that the answer is cached with the trace."""
+def _top_level(program: Program) -> Static:
     names = program.names("latent")
 
     def terms(**values: Array) -> Values:
@@ -68,7 +62,7 @@ def _top_level(program: Program) -> Program:
 
     trace = program.trace({})
     sources = eval_provenance(terms, **{name: trace[name]["value"] for name in names})
-    return Program(None, {}, tuple(program.site(name) for name in names if sources[name] <= {name}))
+    return Static(tuple(name for name in names if sources[name] <= {name}))
 
 
 def _draw(key: Array, site: dict[str, Any]) -> Array:

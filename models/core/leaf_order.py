@@ -1,13 +1,15 @@
 """Distributions as pytrees whose leaves come in the same order in every process.
 
 NumPyro takes that order from a set of names, so it follows Python's hash seed. A checkpoint would then seem to be from
-another model, and the cache of compiled code would miss.
+another model, and a seed would give other draws.
 """
 
 from typing import Any
 
 import jax
 from numpyro.distributions import Distribution
+
+from ...inference.numerics.compilation.structures import as_named, by_name
 
 
 def in_fixed_order(value: Any) -> Any:
@@ -22,13 +24,12 @@ class _Sorted:
         self.law = law
 
     def tree_flatten(self) -> tuple[list[Any], Any]:
-        children, constants = self.law.tree_flatten()
-        by_name = dict(zip(self.law.gather_pytree_data_fields(), children, strict=True))
-        return [in_fixed_order(by_name[name]) for name in sorted(by_name)], (type(self.law), constants)
+        (children, constants), kind = self.law.tree_flatten(), type(self.law)
+        ordered = by_name(kind.gather_pytree_data_fields(), children)
+        return list(map(in_fixed_order, ordered)), (kind, by_name(kind.gather_pytree_aux_fields(), constants))
 
     @staticmethod
     def tree_unflatten(structure: Any, children: Any) -> Distribution:
         kind, constants = structure
-        names = kind.gather_pytree_data_fields()
-        by_name = dict(zip(sorted(names), children, strict=True))
-        return kind.tree_unflatten(constants, tuple(by_name[name] for name in names))
+        constants = as_named(kind.gather_pytree_aux_fields(), constants)
+        return kind.tree_unflatten(constants, as_named(kind.gather_pytree_data_fields(), children))

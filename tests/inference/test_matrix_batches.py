@@ -16,8 +16,8 @@ from neuropyro.inference.numerics.runtime import compiled
 pytestmark = pytest.mark.skipif(not MAY_DEADLOCK, reason="This JAX needs no batch cut up.")
 
 
-def largest_batch(function, *args):
-    return max(map(int, re.findall(r"lapack_.*: \(tensor<(\d+)x20x20x", function.lower(*args).as_text())))
+def largest_batch(lowered):
+    return max(map(int, re.findall(r"lapack_.*: \(tensor<(\d+)x20x20x", lowered.as_text())))
 
 
 def test_batches_are_cut_under_vmap_grad_and_cond_and_the_users_own_are_not(x64):
@@ -30,8 +30,8 @@ def test_batches_are_cut_under_vmap_grad_and_cond_and_the_users_own_are_not(x64)
     roots = np.random.default_rng(0).normal(size=(50, 20, 20))
     covs, ours, users = roots @ roots.mT + np.eye(20), compiled()(slopes), jax.jit(slopes)
     np.testing.assert_allclose(ours(covs), users(covs), atol=1e-12)
-    assert largest_batch(ours.outermost, covs) == 6
-    assert largest_batch(users, covs) == 50
+    assert largest_batch(ours.variant(covs)[0].lowered()) == 6
+    assert largest_batch(users.lower(covs)) == 50
 
 
 @pytest.mark.slow

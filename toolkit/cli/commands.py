@@ -26,20 +26,17 @@ from ..models import Horseshoe, SparseRegression, SpikeAndSlab
 from ..results.diagnostics import summary
 from ..saving.folders import COMPARISON_FILES, SORTING_FILES, Exports, check_output, write_comparison, write_sorting
 from ..studies import read_study, zoo
-from .caching import cached_compilation
-
-_WHILE_WORKING = contextlib.ExitStack()
 
 
 @contextlib.contextmanager
 def _command() -> Iterator[None]:
-    """Keep compiled code, and print warnings, and errors in the input, as one line each."""
+    """Print warnings, and errors in the input, as one line each."""
 
     def show(message: Any, *_: Any, **__: Any) -> None:
         print(f"Warning: {message}", file=sys.stderr)
 
     matplotlib.use("Agg")
-    with warnings.catch_warnings(), cached_compilation():
+    with warnings.catch_warnings():
         warnings.showwarning = show
         try:
             yield
@@ -71,15 +68,11 @@ def sort(
     exports.check(out, force)
     with contextlib.ExitStack() as stack:
         if jobs > 1:
-            pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), _start_worker)
+            pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"))
             options["executor"] = stack.enter_context(pool)
         result = sorting.sort(trace, **options)
     typer.echo(f"{result}\nDetected on the {'larger' if result.sign == 'both' else result.sign} peak.")
     typer.echo(f"Wrote {', '.join(write_sorting(result, out, force, exports))} to {out}")
-
-
-def _start_worker() -> None:
-    _WHILE_WORKING.enter_context(cached_compilation())
 
 
 def _in_microvolts(trace: Trace) -> bool:

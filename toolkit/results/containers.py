@@ -22,6 +22,12 @@ def arviz() -> ModuleType:
     return arviz
 
 
+def import_early(for_diagnostics: bool) -> None:
+    """Import ArviZ if a result will need it. That takes seconds, and can be done while XLA compiles."""
+    if _LEGACY or for_diagnostics:
+        arviz()
+
+
 def from_groups(groups: Mapping[str, xr.Dataset]) -> Any:
     """The installed ArviZ's container of `groups`."""
     return arviz().InferenceData(**groups) if _LEGACY else xr.DataTree.from_dict(dict(groups))

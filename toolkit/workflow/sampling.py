@@ -28,6 +28,7 @@ from ..models import Model
 from ..models.core.capabilities import HasWatched, Symmetric, watched_by_default
 from ..models.core.fields import check_choice, check_count, check_number
 from ..models.core.padding import padded, unpadded
+from ..results.containers import import_early
 from ..results.diagnostics import health
 from ..results.log_likelihood import MOST_HELD_BYTES, Likelihood
 from ..results.posterior import to_container, variable_name, with_labels
@@ -201,7 +202,7 @@ def sample_with(
     ready = make_ready(model, data, settings.seed, progress, settings.allows_padding)._replace(labels=labels)
     if init is not None:
         ready = ready._replace(start=check_site_values("init", init, ready.program, ready.padding))
-    posterior = posterior_of(ready, settings, progress, saved, from_mode=init is None, enough=enough)
+    posterior = posterior_of(ready, settings, progress, saved, init is None, enough, diagnose)
     if diagnose:
         for problem in health(posterior, quick=True).problems:
             warnings.warn(problem, NeuropyroWarning, stacklevel=5)
@@ -231,6 +232,7 @@ def posterior_of(
     saved: Checkpoint | None = None,
     from_mode: bool = True,
     enough: Callable[[Run], bool] = lambda run: True,
+    for_diagnostics: bool = False,
 ) -> Any:
     """Run the chains, and return ArviZ's container."""
     ready = _padded(ready, settings)
@@ -238,6 +240,7 @@ def posterior_of(
         init, data = None if from_mode else ready.start, ready.padding.real(ready.program.data)
         saved.belongs_to(ready.program, data, dataclasses.asdict(settings), init)
     run = _run(ready, settings, progress, from_mode, resuming=bool(saved and saved.exists))
+    import_early(for_diagnostics)
     if run.stride > 1:
         message = (
             f"{settings.chains * settings.draws:,} draws would take over {_MOST_BYTES / 1e9:g} GB, so one in "
