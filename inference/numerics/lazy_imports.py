@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import Any
 
 
-def source_files() -> dict[str, tuple[int, ...]]:
+def source_files() -> dict[str, tuple[int, int, int]]:
     """Those of the library and of NumPyro, each with its size and the times of its last change."""
     found = {}
     for package in ("neuropyro", "neuropyro.inference", "neuropyro.models", "numpyro"):

@@ -76,7 +76,11 @@ def compiled(*static: str) -> Callable[[Function], Function]:
     A function at the top of a module is not even traced there, if its arguments are all of the library's classes. So
     tracing must have no effect that matters, such as a warning: return what it finds as `Static`.
     """
-    return lambda function: cast(Function, CompiledFunction(function, static))
+
+    def decorate(function: Function) -> Function:
+        return cast(Function, CompiledFunction(function, static))
+
+    return decorate
 
 
 def shapes_of(function: Any, *args: Any) -> Any:

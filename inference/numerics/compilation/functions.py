@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.experimental import serialize_executable
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
 from jax.extend import core
 from jax.extend.backend import register_backend_cache
 from jax.interpreters.partial_eval import dce_jaxpr
@@ -34,6 +34,7 @@ LOAD_EVENT = "/neuropyro/load_duration"
 """What `jax.monitoring` is told when code comes from the cache, in place of a compilation."""
 
 _MOST_VARIANTS = 256  # of one function, in memory
+_config: Any = jax.config
 
 
 @jax.tree_util.register_static
@@ -220,8 +221,8 @@ class Variant:
         if found := store.read(code):
             _link_lapack()
             with contextlib.suppress(Exception):
-                device = jax.local_devices()[0]
-                self._executable = serialize_executable.deserialize_and_load(*found, device.client, [device])
+                device, (payload, inputs, outputs) = jax.local_devices()[0], found
+                self._executable = deserialize_and_load(payload, inputs, outputs, device.client, [device])
                 name = f"jit({self._function.name})"
                 jax.monitoring.record_event_duration_secs(LOAD_EVENT, time.perf_counter() - began, fun_name=name)
         return self._executable is not None
@@ -233,14 +234,14 @@ class Variant:
                 executable, is_fresh = _compile(self._lowered)
                 if is_fresh and self._outline and self._outline.code:
                     with contextlib.suppress(Exception):  # not every backend can
-                        store.write(self._outline.code, serialize_executable.serialize(executable))
+                        store.write(self._outline.code, serialize(executable))
                 self._executable, self._lowered = executable, None
         return self._executable
 
 
 def is_outermost() -> bool:
     """Whether no trace is under way in this thread, and compiling is not turned off."""
-    return core.get_opaque_trace_state() == _no_trace() and not jax.config.jax_disable_jit
+    return core.get_opaque_trace_state() == _no_trace() and not _config.jax_disable_jit
 
 
 @functools.cache
@@ -275,8 +276,7 @@ jax.monitoring.register_event_listener(_heard.listen)
 
 def _needs_jit(leaves: list[Any]) -> bool:
     """Only `jax.jit` follows arrays to another device, and looks for NaNs on request."""
-    config: Any = jax.config
-    if config.jax_default_device is not None or config.jax_debug_nans or config.jax_debug_infs:
+    if _config.jax_default_device is not None or _config.jax_debug_nans or _config.jax_debug_infs:
         return True
     placed = any(leaf.committed for leaf in leaves if isinstance(leaf, jax.Array))
     return placed or not jax.sharding.get_abstract_mesh().empty
@@ -289,7 +289,7 @@ def _shape(kind: Any) -> jax.ShapeDtypeStruct:
 def _holds_arrays(jaxpr: Any, passed: int = 0) -> bool:
     """Whether any array would be written into the code, when the first `passed` constants are arguments."""
     atoms = (*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars))
-    constants = (*jaxpr.constvars[passed:], *(atom for atom in atoms if isinstance(atom, core.Literal)))
+    constants: Any = (*jaxpr.constvars[passed:], *(atom for atom in atoms if isinstance(atom, core.Literal)))
     return any(atom.aval.size > 1 for atom in constants) or any(map(_holds_arrays, core.subjaxprs(jaxpr)))
 
 

@@ -39,7 +39,8 @@ def is_ours(value: Any) -> bool:
 
 def described(value: Any) -> Any:
     """`value`, and the globals and class attributes of every module that it can reach. Raises `ForeignCodeError`."""
-    reader, digests = _Reader(), {}
+    reader = _Reader()
+    digests: dict[str, str] = {}
     own = reader.argument(value)
     while waiting := (reader.reached - digests.keys()) & sys.modules.keys():
         for name in waiting:

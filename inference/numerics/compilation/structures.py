@@ -12,7 +12,7 @@ import jax
 from jax.tree_util import PyTreeDef
 from numpyro.distributions import Distribution
 
-Structure = tuple[type, Any, tuple[Any, ...]] | None
+Structure = tuple[Any, Any, tuple[Any, ...]] | None
 """A node's class, static part and children; or None for a leaf."""
 
 _LEAF = jax.tree.structure(0)
