@@ -12,8 +12,8 @@ from ..program.binding import Program
 from .climb import Climb, climb
 from .steps import UNRELAXED, Relaxation, Steps
 
-_MIN_GAIN = 0.02  # nats in four iterations: enough to rank candidates, which are polished afterwards
-_MAX_ITER = 120
+_MIN_GAIN = 0.02  # nats in four iterations: for each thousand points, enough to rank candidates
+ROUGH_ITER = 120
 
 
 class Components(abc.ABC):
@@ -54,6 +54,14 @@ class Components(abc.ABC):
         """Starts with a new component where the data are explained worst."""
 
     @abc.abstractmethod
+    def one_mode(self, at: Climb) -> list[tuple[int, int]]:
+        """The pairs of components that make one mode between them, the nearest first."""
+
+    @abc.abstractmethod
+    def merged(self, at: Climb, first: int, second: int) -> Values:
+        """A start in which two components are one."""
+
+    @abc.abstractmethod
     def critical_betas(self, at: Climb) -> np.ndarray:
         """The β above which each component would rather be two (Sahani 1999, eq. 3.24)."""
 
@@ -72,6 +80,10 @@ class Components(abc.ABC):
     @abc.abstractmethod
     def divided(self, rng: np.random.Generator) -> tuple[Components, Components]:
         """The same model on a training part of the data, and on the rest."""
+
+    @abc.abstractmethod
+    def thinned(self, most: int, rng: np.random.Generator) -> Components:
+        """The same model on `most` of its points."""
 
     @abc.abstractmethod
     def n_free(self) -> float:
@@ -107,10 +119,10 @@ class Components(abc.ABC):
         return padded | {self.weight_site: np.pad(params[self.weight_site], (0, capacity - count))}
 
     def converge(
-        self, params: Values, relaxation: Relaxation = UNRELAXED, toll: float = 0.0, max_iter: int = _MAX_ITER
+        self, params: Values, relaxation: Relaxation = UNRELAXED, toll: float = 0.0, max_iter: int = ROUGH_ITER
     ) -> Climb:
         """Run EM roughly. The `stats` of the result keep their padding."""
         count, padded = self.count(params), self.padded(params)
         steps = self.steps(self.count(padded), toll)
-        end = climb(steps, padded, relaxation, max_iter=max_iter, tol=0, min_gain=_MIN_GAIN)
+        end = climb(steps, padded, relaxation, max_iter=max_iter, tol=0, min_gain=_MIN_GAIN * max(self.n_points / 1000, 1))
         return end._replace(params=end.params | {name: end.params[name][:count] for name in self.component_sites})

@@ -13,7 +13,7 @@ from .standard_errors import laplace_log_evidence
 Score = Callable[[Climb], float]
 
 SCORES = ("likelihood-ratio", "cheeseman-stutz", "bic", "laplace", "heldout")
-"""The first is the default."""
+"""The first is the default, under which components that make one mode are joined. The others are as in their papers."""
 
 _LEVEL = 1e-4
 """The nominal level at which a component must be significant. It is this small because the search tries

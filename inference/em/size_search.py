@@ -8,13 +8,18 @@ import numpy as np
 
 from ..numerics.runtime import Values
 from .climb import Climb, Stop
-from .components import Components
+from .components import ROUGH_ITER, Components
 from .relaxation import rem1, rem2
-from .size_scores import build_score
+from .size_scores import SCORES, build_score
 
 SELECTIONS = ("cascade", "elimination")
 
 _MARGIN = 0.1  # nats by which a move must win, so that unfinished climbs cannot cycle
+_GLANCE = 12  # iterations, by which the halves of one mode have fallen together
+
+_FEW_POINTS = 2000
+"""Among so many, a component may be added that makes no new mode, since it can be a step towards one. Among more, there
+would be no end of them, each tiling a cluster a little better."""
 
 
 class Move(NamedTuple):
@@ -49,17 +54,21 @@ def search(
             "relax='rem2' grows a mixture from one component, but selection='elimination' starts with many."
         )
     searcher = _Searcher(family, score if family.size is None else "bic", seed, on_move)
-    if family.size is None and selection == "elimination":
-        return searcher.eliminate().params
-    at = searcher.relax(relax)
-    if family.size is None:
-        at = searcher.cascade(at)
-        if (informed := family.informed(at)) is not None:
-            searcher = _Searcher(informed, score, seed, on_move)
-            at = searcher.cascade(searcher.family.converge(at.params))
-        return at.params
-    at = searcher.fill(at, family.size)
-    return (searcher.exchange(at) if relax == "auto" else at).params
+    if family.size is not None:
+        at = searcher.fill(searcher.relax(relax), family.size)
+        return (searcher.reconsider(searcher.exchange(at)) if relax == "auto" else at).params
+    by_modes = score == SCORES[0]
+    if selection == "elimination":
+        at = searcher.eliminate()
+    else:
+        if many := by_modes and family.n_points > _FEW_POINTS:
+            searcher = _Searcher(family.thinned(_FEW_POINTS, searcher.rng), score, seed, on_move)
+        at = searcher.cascade(searcher.relax(relax))
+        at = family.converge(at.params) if many else at
+        if (informed := family.informed(at)) is not None or many:
+            searcher = _Searcher(informed or family, score, seed, on_move)
+            at = searcher.cascade(searcher.family.converge(at.params), by_modes=many)
+    return (searcher.merge(at) if by_modes else at).params
 
 
 class _Searcher:
@@ -85,11 +94,14 @@ class _Searcher:
             at = rem2(relaxed, family.size or family.max_size, price, self.rng, on_transition)
         return self.note("start", family.converge(family.released(at.params)))
 
-    def cascade(self, at: Climb) -> Climb:
-        """Take any shadow, larger or smaller by one, that scores better, until there is none."""
+    def cascade(self, at: Climb, by_modes: bool = False) -> Climb:
+        """Take any shadow, larger or smaller by one, that scores better, until there is none.
+
+        With `by_modes`, a larger one must have more modes too.
+        """
         best = self.score(at)
         while True:
-            for move, shadow in self.shadows(at):
+            for move, shadow in self.shadows(at, self.n_modes(at) + 1 if by_modes else 0):
                 # By chance alone a component gains about half a nat per parameter: less needs no score.
                 weak = move != "removal" and shadow.log_likelihood < at.log_likelihood + self.family.n_free() / 2
                 if not weak and (score := self.score(shadow)) > best + _MARGIN:
@@ -98,21 +110,35 @@ class _Searcher:
             else:
                 return at
 
-    def shadows(self, at: Climb) -> Iterator[tuple[str, Climb]]:
+    def merge(self, at: Climb) -> Climb:
+        """Join components that make one mode, whatever that costs in likelihood, until each is a mode."""
+        while pairs := self.family.one_mode(at):
+            at = self.note("merger", self.family.converge(self.family.merged(at, *pairs[0])))
+        return at
+
+    def n_modes(self, at: Climb) -> int:
+        weights = at.params[self.family.weight_site]
+        return len(weights) - len({min(pair, key=lambda k: weights[k]) for pair in self.family.one_mode(at)})
+
+    def shadows(self, at: Climb, least_modes: int) -> Iterator[tuple[str, Climb]]:
         if self.family.count(at.params) < self.family.max_size:
-            yield from self.larger(at)
+            yield from self.larger(at, least_modes)
         for shadow in self.smaller(at):
             yield "removal", shadow
 
-    def larger(self, at: Climb) -> Iterator[tuple[str, Climb]]:
+    def larger(self, at: Climb, least_modes: int = 0) -> Iterator[tuple[str, Climb]]:
         """Fits with one more component. All get a short trial, and run on in order of promise."""
         family = self.family
         starts = [("split", s) for k in range(family.count(at.params)) for s in family.splits(at, k, self.rng)]
         starts += [("birth", start) for start in family.births(at, self.rng)]
         trials = [(move, family.converge(start, max_iter=4)) for move, start in starts]
         for move, trial in sorted(trials, key=lambda trial: -trial[1].objective[-1]):
-            if (shadow := family.converge(trial.params)).stop != Stop.NOT_FINITE:
-                yield move, shadow
+            for max_iter in (_GLANCE, ROUGH_ITER) if least_modes else (ROUGH_ITER,):
+                trial = family.converge(trial.params, max_iter=max_iter)
+                if trial.stop == Stop.NOT_FINITE or (least_modes and self.n_modes(trial) < least_modes):
+                    break
+            else:
+                yield move, trial
 
     def smaller(self, at: Climb) -> Iterator[Climb]:
         """Fits with one component fewer, in order of promise."""
@@ -139,6 +165,21 @@ class _Searcher:
                     break
             else:
                 return at
+
+    def reconsider(self, at: Climb) -> Climb:
+        """If some component is hardly needed, exchange again under a prior learnt from them all.
+
+        Where clusters overlap, one component across two of them and one on a chance clump can top the true optimum.
+        """
+        family = self.family
+        if self.score(next(self.smaller(at))) < self.score(at) or (informed := family.informed(at)) is None:
+            return at
+        searcher = _Searcher(informed, "bic", int(self.rng.integers(2**32)), lambda move: None)
+        start = informed.converge(at.params)
+        if (moved := searcher.exchange(start)) is start:
+            return at
+        other = family.converge(moved.params)
+        return self.note("exchange", other) if other.log_likelihood > at.log_likelihood - family.n_free() / 2 else at
 
     def eliminate(self) -> Climb:
         """Competitive elimination (Shoham et al. 2003; Figueiredo and Jain 2002).

@@ -12,7 +12,7 @@ from ...inference import Climb, Components, Program, Relaxation
 from ...inference.numerics.kmeans import spread_rows
 from ...inference.numerics.runtime import Values, compiled
 from ..core.fields import is_prior
-from . import conjugate
+from . import conjugate, modality
 from .alignment import assign_units
 from .base import MixtureFields
 from .defaults import data_scales, learnt_covariance_prior
@@ -73,7 +73,7 @@ class MixtureComponents(Components):
             awkward.append("center")
         stand_in = model._with(n_units=1, proportion=None, **dict.fromkeys(awkward))
         stand_in = stand_in.resolve({"features": features[rows] if len(rows) else features})
-        may_learn = model.cov is None and is_prior(stand_in.cov) and len(rows) > 0
+        may_learn = (model.cov is None or model.n_units is not None) and is_prior(stand_in.cov) and len(rows) > 0
         return cls(stand_in._with(n_units=None, proportion=None), features[rows], model.n_units, places, may_learn)
 
     def steps(self, capacity: int, toll: float = 0.0) -> MixtureSteps:
@@ -98,11 +98,14 @@ class MixtureComponents(Components):
         return params
 
     def splits(self, at: Climb, component: int, rng: np.random.Generator) -> list[Values]:
-        """Cut across the unit's longest axis, and across its least kurtotic one, where two modes show."""
+        """Cut across the axis on which the unit is longest beside the others, and across its least kurtotic one, where two modes show."""
         weights = self._weights(at)[:, component]
         offsets = self.events - at.params["center"][component]
         scatter = self._scatter(offsets, weights)
-        directions = [linalg.eigh(scatter, self.width)[1][:, -1]]
+        typical = self.width
+        if self.count(at.params) > 1:  # the harmonic mean, on which units that have merged weigh little
+            typical = np.linalg.inv(np.tensordot(at.params["proportion"], np.linalg.inv(self._matrices(at)), 1))
+        directions = [linalg.eigh(scatter, typical)[1][:, -1]]
         if self.free_cov and self.n_features > 1:
             lengths = np.sum(linalg.solve_triangular(np.linalg.cholesky(scatter), offsets.T, lower=True) ** 2, axis=0)
             directions.append(linalg.eigh(self._scatter(offsets, weights * lengths), scatter)[1][:, 0])
@@ -139,6 +142,22 @@ class MixtureComponents(Components):
             start["cov"][-1] = self._as_cov(self._scatter(self.events - start["center"][-1], claims[best]))
         return [start]
 
+    def one_mode(self, at: Climb) -> list[tuple[int, int]]:
+        if self.count(at.params) < 2:
+            return []
+        df = at.params.get("df", self.model.df)
+        fitted = modality.Fitted(at.params["proportion"], at.params["center"], self._matrices(at), df)
+        return modality.one_mode(fitted, self.events, self._assignments(at)[0])
+
+    def merged(self, at: Climb, first: int, second: int) -> Values:
+        weights = self._weights(at)[:, [first, second]].sum(axis=1) + 1e-300
+        start = {name: np.array(value) for name, value in at.params.items()}
+        start["proportion"][first] += start["proportion"][second]
+        start["center"][first] = weights @ self.events / weights.sum()
+        if self.free_cov:
+            start["cov"][first] = self._as_cov(self._scatter(self.events - start["center"][first], weights))
+        return self.select(start, np.arange(self.count(start)) != second)
+
     def critical_betas(self, at: Climb) -> np.ndarray:
         weights = self._weights(at)
         scatters = [self._scatter(self.events - center, weights[:, k]) for k, center in enumerate(at.params["center"])]
@@ -169,6 +188,9 @@ class MixtureComponents(Components):
             raise ValueError(f"score='heldout' needs at least 3 events, but there are {self.n_points}.")
         test, training = np.split(rng.permutation(self.events), [int(self.n_points * _HELD_OUT)])
         return MixtureComponents(self.model, training, self.size), MixtureComponents(self.model, test, self.size)
+
+    def thinned(self, most: int, rng: np.random.Generator) -> MixtureComponents:
+        return MixtureComponents(self.model, rng.permutation(self.events)[:most], self.size)
 
     def adopt(self, found: Values, program: Program) -> tuple[MixtureFields, Values]:
         model = program.function._with(n_units=self.count(found)).resolve(program.data)
@@ -204,6 +226,11 @@ class MixtureComponents(Components):
             )
         cov = np.asarray(1.0 if self.model.cov is None else self.model.cov)
         return cov if self.model.covariance == "full" else cov * np.eye(self.n_features)
+
+    def _matrices(self, at: Climb) -> np.ndarray:
+        """The units' covariances, as (K, D, D)."""
+        cov = at.params["cov"] if self.free_cov else np.stack([self.width] * self.count(at.params))
+        return cov if cov.ndim == 3 else cov[..., None] * np.eye(self.n_features)
 
     def _as_cov(self, matrix: np.ndarray) -> np.ndarray:
         return matrix if self.model.covariance == "full" else np.diag(matrix)

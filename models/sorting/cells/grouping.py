@@ -11,7 +11,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from ....inference.numerics.kmeans import kmeans
-from ....inference.numerics.valley import valley_floor
+from ....inference.numerics.valley import dip
 
 _WINDOWS = (0.005, 0.01, 0.02, 0.04, 0.08)  # seconds within which one spike of a burst may follow another
 _SIGNIFICANT = 5.0  # standard errors
@@ -54,7 +54,7 @@ def overlaps(features: np.ndarray, clusters: np.ndarray) -> list[Link]:
         cov += 1e-6 * np.diag(np.diag(cov)) + 1e-300 * identity + (np.diag(cov) == 0) * identity
         axis = np.linalg.solve(cov, parts[1].mean(axis=0) - parts[0].mean(axis=0))
         places = [part @ axis / (np.sqrt(axis @ cov @ axis) or 1.0) for part in parts]
-        links.append(Link(valley_floor(*places) + 1e-3 / (1 + places[1].mean() - places[0].mean()), first, second))
+        links.append(Link(dip(*places).floor + 1e-3 / (1 + places[1].mean() - places[0].mean()), first, second))
     return links
 
 

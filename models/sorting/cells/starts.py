@@ -14,6 +14,7 @@ from ....inference.em.capabilities import em_steps_of
 from ....inference.em.driver import estimate
 from ....inference.em.steps import into_support
 from ....inference.numerics.runtime import Values, to_numpy, widen
+from ....inference.numerics.valley import LEVEL
 from ...core.fields import is_prior, shape_of
 from ..defaults import data_scales
 from ..mixture import MixtureSorter
@@ -27,7 +28,6 @@ Tiled = TypeVar("Tiled", bound=ShapeModel)
 Score = Callable[..., tuple[float, Values]]
 
 _FEW_EVENTS = 50  # below which k-means stands in for the mixture
-_NO_VALLEY = 0.85
 _SURE, _POSSIBLE = 0.8, 0.2  # strengths of a link in time. Between the two, fits with and without it decide.
 _ALIKE = 0.8  # the cosine between two clusters that a doubtful link needs
 _LONGEST_PAUSE = 0.05  # seconds within a burst
@@ -56,7 +56,7 @@ def choose_cells(model: Sorter, data: Values, score: Score) -> Sorter:
 def choose_mixtures(model: Tiled, data: Values, score: Score) -> Tiled:
     """Join the clusters that have no valley between them."""
     clusters = _clusters(model, data, 0)
-    links = [link for link in grouping.overlaps(data["features"], clusters) if link.strength > _NO_VALLEY]
+    links = [link for link in grouping.overlaps(data["features"], clusters) if link.strength > LEVEL]
     groups = grouping.joined(clusters, links)
     sized = model._with(n_units=int(groups.max()) + 1, first_clusters=None).resolve(data)
     score(sized, _mixture_start(sized, data, groups))
@@ -119,7 +119,7 @@ def _links(model: CellModel, data: Values, clusters: np.ndarray) -> tuple[list[L
     if kinds != {"simple"}:
         overlaps = grouping.overlaps(data["features"], clusters)
         strength = 1.0 if "hierarchical" in kinds else _POSSIBLE
-        links += [link._replace(strength=strength) for link in overlaps if link.strength > _NO_VALLEY]
+        links += [link._replace(strength=strength) for link in overlaps if link.strength > LEVEL]
     links = grouping.spanning(links, len(means))
     return [link for link in links if link.strength > _SURE], [link for link in links if link.strength <= _SURE]
 
