@@ -4,7 +4,7 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-from scipy import interpolate, ndimage, signal
+from scipy import interpolate, ndimage, optimize, signal
 
 import neuropyro
 from neuropyro.sorting.conditioning import robust_sd
@@ -20,6 +20,14 @@ class Snippets(NamedTuple):
     waveforms: np.ndarray
     own: np.ndarray
     times: np.ndarray | None = None
+
+
+def accuracies(own: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Each true unit's hits / (hits + misses + false), with units matched one to one. A label of −1 is no unit."""
+    members = labels[:, None] == np.unique(labels[labels >= 0])
+    hits = own.T.astype(float) @ members
+    scores = np.pad(hits / (own.sum(axis=0)[:, None] + members.sum(axis=0) - hits), ((0, 0), (0, len(hits))))
+    return scores[optimize.linear_sum_assignment(scores, maximize=True)]
 
 
 def drawn(kind: str, seed: int, n_units: int = 6) -> Snippets:

@@ -1,59 +1,53 @@
-"""`sort_waveforms` against isosplit6, on snippets whose clusters are not Gaussian."""
+"""`sort_waveforms` against isosplit6, on clusters that are not Gaussian, and on a tetrode of bursting cells."""
+
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from isosplit6 import isosplit6
-from scipy import optimize, signal
 
 import neuropyro
 
 from .measure import show
+from .snippet_cases import SHAPES, accuracies, drawn, hippocampal
 
-KINDS = ("normal", "skewed", "bursting", "heavy-tailed", "mixed")
+KINDS = (*SHAPES, "tetrode", "tetrode with jumps")
 _PEER_FEATURES = (4, 6, 12)  # principal components. MountainSort5 would give it 12.
+_ISOLATED = 0.85  # the accuracy of a cell that stands apart
 
 
-def snippets(kind: str, seed: int, n_units: int = 6) -> tuple[np.ndarray, np.ndarray]:
-    """Tetrode snippets (events, 32, 4) in correlated noise, and their units, which have 100 to 1000 spikes."""
-    rng, waveforms, labels = np.random.default_rng(seed), [], []
-    for unit in range(n_units):
-        count, own = int(10 ** rng.uniform(2, 3)), KINDS[unit % 4] if kind == "mixed" else kind
-        sizes, widths = rng.normal(1, 0.05, count), np.full(count, rng.uniform(1.5, 3))
-        if own == "skewed":
-            sizes = 0.8 + rng.gamma(1.5, 0.15, count)
-        elif own == "bursting":
-            tiredness = (1 - 0.6 ** (rng.geometric(0.45, count) - 1)) * rng.uniform(0.7, 1, count)
-            sizes, widths = sizes * (1 - 0.5 * tiredness), widths * (1 + 0.2 * tiredness)
-        lags = (np.arange(32) - 10 - rng.uniform(-0.5, 0.5, (count, 1))) / widths[:, None]
-        shapes = rng.uniform(0.2, 0.45) * np.exp(-0.5 * ((lags - 4) / 2) ** 2) - np.exp(-0.5 * lags**2)
-        gains = rng.uniform(0.15, 1, 4)
-        white = rng.normal(size=(count, 52, 5))
-        noise = signal.lfilter([1.0], [1.0, -0.4], white[..., 1:] + 0.5 * white[..., :1], axis=1)[:, 20:]
-        noise *= (
-            np.sqrt(5 / rng.chisquare(5, (count, 1, 1))) / noise.std() if own == "heavy-tailed" else 1 / noise.std()
-        )
-        waveforms.append(rng.uniform(6, 16) * (sizes[:, None] * shapes)[..., None] * gains / gains.max() + noise)
-        labels.append(np.full(count, unit))
-    order = rng.permutation(sum(map(len, labels)))
-    return np.concatenate(waveforms)[order], np.concatenate(labels)[order]
-
-
-def accuracy(truth: np.ndarray, labels: np.ndarray) -> float:
-    """The mean over true units of hits / (hits + misses + false), with units matched one to one."""
-    hits = pd.crosstab(truth, labels)
-    scores = hits / (hits.sum(axis=1).to_numpy()[:, None] + hits.sum().to_numpy() - hits)
-    scores = scores.drop(columns=-1, errors="ignore").to_numpy()
-    return float(scores[optimize.linear_sum_assignment(scores, maximize=True)].sum() / len(hits))
-
-
-def measure(kind: str, seed: int) -> dict[str, float | str]:
-    waveforms, truth = snippets(kind, seed)
+def measure(kind: str, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Each true unit's accuracy by each method; and each event's probability of being an isolated one's."""
+    waveforms, own, times = drawn(kind, seed) if kind in SHAPES else hippocampal(seed, jumps=kind != "tetrode")
     flat = waveforms.reshape(len(waveforms), -1)
-    scores = flat @ np.linalg.svd(flat - flat.mean(axis=0), full_matrices=False)[2].T
-    row = {"kind": kind, "neuropyro": accuracy(truth, neuropyro.sort_waveforms(waveforms, progress=False).labels)}
-    return row | {f"isosplit6, {n}": accuracy(truth, isosplit6(scores[:, :n].copy())) for n in _PEER_FEATURES}
+    scores = flat @ np.linalg.eigh(np.cov(flat.T))[1][:, ::-1]
+    sorting = neuropyro.sort_waveforms(waveforms, times=times, progress=False)
+    timeless = sorting if times is None else neuropyro.sort_waveforms(waveforms, progress=False)
+    labels = {"neuropyro": sorting.labels, "without times": timeless.labels}
+    labels |= {f"isosplit6, {n}": isosplit6(scores[:, :n].copy()) for n in _PEER_FEATURES}
+    units = pd.DataFrame({name: accuracies(own, found) for name, found in labels.items()})
+    own = own[:, units["neuropyro"] > _ISOLATED]
+    matched = [np.bincount(sorting.labels[spikes] + 1).argmax() - 1 for spikes in own.T]
+    claims = pd.DataFrame({"claimed": sorting.probabilities[:, matched].ravel(), "true": own.ravel()})
+    return units.assign(kind=kind), claims.assign(kind=kind)
+
+
+def calibration(claims: pd.DataFrame) -> dict[str, Any]:
+    """The expected calibration error in ten bins: of all claims over 0.1, and of those under 0.9."""
+
+    def error(some: pd.DataFrame) -> float:
+        bins = (some["claimed"] - some["true"]).groupby(np.minimum(some["claimed"] // 0.1, 9))
+        return bins.sum().abs().sum() / max(len(some), 1)
+
+    claims = claims[claims["claimed"] > 0.1]
+    doubtful = claims[claims["claimed"] < 0.9]
+    return {"all": error(claims), "doubtful": error(doubtful), "n_doubtful": len(doubtful)}
 
 
 def run(quick: bool) -> None:
-    rows = [measure("mixed", 0)] if quick else [measure(kind, seed) for kind in KINDS for seed in range(100, 110)]
-    show("Mean accuracy", pd.DataFrame(rows).groupby("kind", sort=False).mean().reset_index())
+    cases = [(kind, seed) for kind in KINDS for seed in range(100, 110 if kind in SHAPES else 106)]
+    units, claims = map(pd.concat, zip(*(measure(*case) for case in ([("mixed", 0)] if quick else cases)), strict=True))
+    show("Mean accuracy", units.groupby("kind", sort=False).mean().reset_index())
+    isolated = units[units[f"isosplit6, {_PEER_FEATURES[-1]}"] > _ISOLATED]
+    show("Of the units that isosplit6 isolates", isolated.groupby("kind", sort=False).mean().reset_index())
+    show("Calibration", [{"kind": kind} | calibration(some) for kind, some in claims.groupby("kind", sort=False)])

@@ -76,7 +76,8 @@ class MixtureKernel(Kernel):
         joint, distances = self.log_joint(clusters, weights)
         label = draws.recategorise(label_key, joint, values["label"])
         member = jnp.arange(len(weights))[:, None] == label
-        new = {"label": label} | self.draw_weights(weight_key, values, member.sum(axis=1, dtype=float))
+        counts = jnp.sum(member & self.model.real_rows(len(label)), axis=1, dtype=float)
+        new = {"label": label} | self.draw_weights(weight_key, values, counts)
         member, distances = self.present & member[: len(distances)], pick(distances, label)
         if "df" in self.exact:
             in_unit = self.present & (label < len(member))

@@ -29,14 +29,20 @@ class Fitted(NamedTuple):
     cov: np.ndarray
     df: float | None
 
-    def log_density(self, points: np.ndarray) -> np.ndarray:
-        """The mixture's, at points (n, D), up to a constant."""
-        offsets = points - self.center[:, None]
-        squares = np.sum((offsets @ np.linalg.inv(self.cov)) * offsets, axis=2)
-        if self.df is not None:
-            squares = (self.df + points.shape[1]) * np.log1p(squares / self.df)
-        heights = np.log(self.proportion + 1e-300) - np.linalg.slogdet(self.cov)[1] / 2
-        return np.logaddexp.reduce(heights[:, None] - squares / 2)
+    def squares(self, points: np.ndarray) -> np.ndarray:
+        """The squared Mahalanobis distances (K, n) of points (n, D)."""
+        whiteners = np.linalg.inv(np.linalg.cholesky(self.cov))
+        whitened = (whitener @ (points - center).T for whitener, center in zip(whiteners, self.center, strict=True))
+        return np.array([np.einsum("dn,dn->n", offsets, offsets) for offsets in whitened])
+
+    def log_joint(self, squares: np.ndarray) -> np.ndarray:
+        """The log of each component's weight times its density (K, n), at those distances."""
+        size, df = self.center.shape[1], self.df
+        heights = np.log(self.proportion + 1e-300) - np.linalg.slogdet(2 * np.pi * self.cov)[1] / 2
+        if df is not None:
+            squares = (df + size) * np.log1p(squares / df)
+            heights += special.gammaln((df + size) / 2) - special.gammaln(df / 2) - size / 2 * np.log(df / 2)
+        return heights[:, None] - squares / 2
 
 
 def one_mode(fitted: Fitted, events: np.ndarray, responsibility: np.ndarray) -> list[tuple[int, int]]:
@@ -52,7 +58,7 @@ def one_mode(fitted: Fitted, events: np.ndarray, responsibility: np.ndarray) -> 
         ratios = linalg.eigvalsh(*fitted.cov[both])
         alike = ratios[0] > 1 / _ALIKE and ratios[-1] < _ALIKE
         shoulder = alike and apart > _SHOULDER and len(events) * fitted.proportion[both].sum() < _FEW
-        if shoulder or _ridge_floor(fitted, both) < LEVEL:
+        if shoulder or ridge_floor(fitted, both) < LEVEL:
             places = (events - fitted.center[first]) @ axis / (distance + 1e-300)
             if apart < 1 or not _is_filled(fitted, both, places, widths / distance, responsibility[:, both]):
                 continue
@@ -60,12 +66,12 @@ def one_mode(fitted: Fitted, events: np.ndarray, responsibility: np.ndarray) -> 
     return [(first, second) for _, first, second in sorted(pairs)]
 
 
-def _ridge_floor(fitted: Fitted, both: list[int]) -> float:
+def ridge_floor(fitted: Fitted, both: list[int]) -> float:
     """The least fitted density over the lower peak, along the curve that holds a pair's modes (Ray and Lindsay 2005)."""
     (near, far), origin = np.linalg.inv(fitted.cov[both]), fitted.center[both[0]]
     pull = far @ (fitted.center[both[1]] - origin)
     ridge = origin + np.linalg.solve((1 - _RIDGE) * near + _RIDGE * far, _RIDGE * pull[:, None])[..., 0]
-    heights = fitted.log_density(ridge)
+    heights = np.logaddexp.reduce(fitted.log_joint(fitted.squares(ridge)))
     return float(np.exp(np.min(heights - lower_peaks(heights))))
 
 

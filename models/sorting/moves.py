@@ -12,6 +12,7 @@ from ...inference import Climb, Components, Program, Relaxation
 from ...inference.numerics.kmeans import spread_rows
 from ...inference.numerics.runtime import Values, compiled
 from ..core.fields import is_prior
+from ..core.padding import padded
 from . import conjugate, modality
 from .alignment import assign_units
 from .base import MixtureFields
@@ -79,7 +80,7 @@ class MixtureComponents(Components):
     def steps(self, capacity: int, toll: float = 0.0) -> MixtureSteps:
         if (capacity, toll) not in self._steps:
             data = {"features": self.events if self.n_points else np.full((1, self.n_features), np.nan)}
-            program = Program.bind(self.model._with(n_units=capacity).resolve(data), data)
+            program = Program.bind(*padded(self.model._with(n_units=capacity, length=None).resolve(data), data)[:2])
             self._steps[capacity, toll] = jax.device_put(MixtureSteps.of(program, True, toll))
         return self._steps[capacity, toll]
 
@@ -215,8 +216,8 @@ class MixtureComponents(Components):
         return size + self.cov_freedom * (size * (size + 1) // 2 if self.model.covariance == "full" else size)
 
     def complete_occam_factor(self, at: Climb) -> float:
-        padded = self.padded(at.params)
-        return float(complete_occam_factor(self.steps(self.count(padded)), padded, at.stats, self.count(at.params)))
+        params = self.padded(at.params)
+        return float(complete_occam_factor(self.steps(self.count(params)), params, at.stats, self.count(at.params)))
 
     def _typical_width(self) -> np.ndarray:
         """The covariance (D, D) of a typical unit, before any fit."""
@@ -251,11 +252,9 @@ class MixtureComponents(Components):
 
     def _assignments(self, at: Climb) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         if self._assigned[0] is not at:
-            padded = self.padded(at.params)
-            self._assigned = (
-                at,
-                jax.device_get(_assign(self.steps(self.count(padded)), padded, at.stats.relaxation)),
-            )
+            params = self.padded(at.params)
+            found = _assign(self.steps(self.count(params)), params, at.stats.relaxation)
+            self._assigned = at, tuple(np.asarray(array)[: self.n_points] for array in found)
         return self._assigned[1]
 
     def _weights(self, at: Climb) -> np.ndarray:

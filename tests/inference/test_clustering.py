@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from neuropyro.inference.numerics.kmeans import kmeans
-from neuropyro.inference.numerics.valley import valley, valley_floor
+from neuropyro.inference.numerics.valley import dip
 
 
 def test_kmeans_finds_far_clusters_of_unequal_size():
@@ -25,9 +25,8 @@ def test_kmeans_with_too_few_distinct_points_is_finite_and_silent():
 
 def test_two_modes_have_a_valley_and_the_halves_of_one_have_none():
     normal = stats.norm.ppf((np.arange(1000) + 0.5) / 1000)
-    assert valley(normal, normal + 4) == pytest.approx(2, abs=0.2)
-    smoothed = stats.norm(scale=np.hypot(1, 0.35)).pdf
-    assert valley_floor(normal, normal + 4) == pytest.approx(2 * smoothed(2) / (smoothed(0) + smoothed(4)), abs=0.01)
-    halves = np.split(normal / 0.6, 2)
-    assert valley(*halves) is None
-    assert valley_floor(*halves) == 1
+    floor, border = dip(normal, normal + 4)
+    assert border == pytest.approx(2, abs=0.2)
+    within_one = [np.diff(stats.norm.cdf([place - 1, place + 1]))[0] for place in (2, 0, 4)]
+    assert floor == pytest.approx(2 * within_one[0] / sum(within_one[1:]), abs=0.01)
+    assert dip(*np.split(normal / 0.6, 2)) == (1, None)

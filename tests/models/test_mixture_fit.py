@@ -10,6 +10,7 @@ from experiments.simulations import sahani_mixture
 from neuropyro import NeuropyroWarning
 from neuropyro.inference.em.size_scores import SCORES, build_score
 from neuropyro.models import MixtureSorter
+from neuropyro.models.sorting.modality import Fitted, one_mode
 from neuropyro.models.sorting.moves import MixtureComponents
 from tests.helpers import QUIET, blobs
 
@@ -66,6 +67,48 @@ def test_one_cluster_is_not_split_and_a_small_far_one_is_found():
     assert fit(MixtureSorter(), features).model.n_units == 1
     features[:12] += 40
     assert fit(MixtureSorter(), features).model.n_units == 2
+
+
+@pytest.mark.parametrize(
+    ("centers", "n_events"),
+    [
+        pytest.param([[-6, 0], [0, 5], [6, 0]], 21_000, marks=pytest.mark.slow),
+        *(pytest.param([[-6, 0], [0, 5], [6, 0]], size, marks=pytest.mark.long) for size in (600, 6000, 200_000)),
+        *(pytest.param(8 * np.eye(4), size, marks=pytest.mark.long) for size in (2000, 6000, 21_000, 200_000)),
+    ],
+)
+def test_the_number_of_units_does_not_grow_with_the_events(centers, n_events):
+    """Independent Student coordinates are no Student cluster, so the likelihood alone would split them."""
+    means = np.resize(centers, (n_events, np.shape(centers)[1]))
+    result = fit(MixtureSorter(), means + np.random.default_rng(0).standard_t(5, means.shape))
+    assert result.model.n_units == len(centers)
+
+
+@pytest.mark.parametrize(
+    ("name", "is_one"), [("skewed", True), ("drifting", True), ("bent", True), ("two", False), ("tight in broad", False)]
+)
+def test_tiles_of_one_cluster_are_one_mode_and_two_clusters_are_not(name, is_one):
+    rng, size = np.random.default_rng(0), 8000
+    events, along, second = rng.normal(size=(size, 2)), rng.normal(size=(size, 1)), rng.random((size, 1)) < 0.4
+    events = {
+        "skewed": events + [3, 0] * rng.gamma(1.5, size=(size, 1)),
+        "drifting": events + [12, 0] * rng.random((size, 1)),
+        "bent": events + np.c_[4 * along, 2 * along**2],
+        "two": events + [3.2, 0] * second,
+        "tight in broad": np.where(second, 0.3 * events + [5, 0], 3 * events),
+    }[name]
+    peer = pytest.importorskip("sklearn.mixture").GaussianMixture(2, tol=1e-5, random_state=0).fit(events)
+    fitted = Fitted(peer.weights_, peer.means_, peer.covariances_, None)
+    assert one_mode(fitted, events, peer.predict_proba(events)) == [(0, 1)] * is_one
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 2, 8])
+def test_overlapping_units_are_found_though_a_chance_clump_fits_as_well(seed):
+    rng = np.random.default_rng(seed)
+    labels, features = (values[:2000] for values in (rng.choice(4, 20_000, p=[0.4, 0.3, 0.2, 0.1]), rng.normal(size=(20_000, 4))))
+    result = fit(MixtureSorter(4), features + np.outer(labels, [3, 0, 0, 0]))
+    assert agreement(result, labels) > 0.87  # the true parameters give 0.90, and a merged pair under 0.81
 
 
 def test_evidence_scores_approach_the_exact_evidence(x64):

@@ -15,12 +15,12 @@ _FLOOR = 0.05  # of the mean noise variance. Filtered-out frequencies hold only 
 class Features(NamedTuple):
     """Events (N, D), in which noise alone is N(0, I); and which events (N) those axes cannot represent.
 
-    `projection` (values of a waveform, D) takes a flattened waveform to its features.
+    `whitener` makes the noise of a flattened waveform white, with all its values kept.
     """
 
     values: np.ndarray
     rejected: np.ndarray
-    projection: np.ndarray
+    whitener: np.ndarray
 
 
 def most_features(n_channels: int, n_events: int) -> int:
@@ -82,7 +82,7 @@ def extract(waveforms: np.ndarray, noise: np.ndarray, n_features: int | None = N
         outside = np.sum(((events - model.mean) @ model.axes[:, n_features:]) ** 2, axis=1)
         values.append(scores @ rewhitener)
         rejected.append((model.membership(events) < 0.5) & (outside > inside))
-    return Features(np.concatenate(values), np.concatenate(rejected), whitener @ kept @ rewhitener)
+    return Features(np.concatenate(values), np.concatenate(rejected), whitener)
 
 
 class _RobustNormal:

@@ -4,9 +4,11 @@ import dataclasses
 
 import numpy as np
 
-from . import clustering, features, modes
+from ..models.sorting.views import hard_labels
+from . import clustering, features, modes, tile_units, tiles
 from .conditioning import thinned, usable_channels
 from .detection import height_of, peak_times, signed
+from .peeling import peeled
 from .result import Sorting
 from .snippets import interpolate
 from .stages import Shapes, Stages, finished
@@ -30,8 +32,8 @@ def sort_snippets(snippets: np.ndarray, times: np.ndarray | None, stages: Stages
     values, found = np.zeros((n_events, 0)), clustering.no_units(n_events)
     if n_events >= (2 if stages.mixture.n_units else clustering.MIN_EVENTS):
         covariance = features.noise_covariance(residuals) + 1e-9 * np.eye(length * len(channels.used))
-        extracted = features.extract(snippets[:, :, channels.used], covariance, stages.n_features)
-        values, found = extracted.values, _clustered(extracted, snippets[:, :, channels.used], stages)
+        snippets[:, :, channels.used], extracted, chances = assigned(snippets[:, :, channels.used], covariance, times, stages)
+        values, found = extracted.values, _with_posterior(chances, extracted, stages)
     shapes, duration = Shapes(snippets, np.ones(n_events, bool)), None if times is None else float(np.ptp(times))
     return Sorting(
         **finished(found, stages, shapes, values, noise, times, duration),
@@ -42,43 +44,62 @@ def sort_snippets(snippets: np.ndarray, times: np.ndarray | None, stages: Stages
     )
 
 
-def _clustered(extracted: features.Features, snippets: np.ndarray, stages: Stages) -> clustering.Clustering:
-    """The valleys of the density mark out the units, and the mixture then gives the probabilities."""
-    rows, labels = np.flatnonzero(~extracted.rejected), np.full(len(extracted.values), -1)
+def assigned(
+    snippets: np.ndarray, noise: np.ndarray, times: np.ndarray | None, stages: Stages
+) -> tuple[np.ndarray, features.Features, np.ndarray]:
+    """The snippets without their overlaps, their features, and their probabilities (N, K + 1).
+
+    `noise` is the covariance of a flattened snippet. A first tiling only supplies the templates that overlap.
+    """
+    rng, order = np.random.default_rng(stages.seed), np.arange(len(snippets)) if times is None else np.argsort(times)
+    extracted = features.extract(snippets, noise, stages.n_features)
+    labels = _tiled(extracted, _modes(extracted, rng))[0].argmax(axis=0)
+    snippets = peeled(snippets, labels, extracted.whitener)
+
+    extracted = features.extract(snippets, noise, stages.n_features)
+    points, whitener = extracted.values, extracted.whitener
+    joint, clock = _tiled(extracted, _modes(extracted, rng))[0], None if times is None else times[order]
+    labels, found = joint.argmax(axis=0)[order], {}
+    for tile in np.unique(labels[labels < len(joint) - 1]):
+        rows = order[labels == tile]
+        mean = snippets[thinned(rows, 2000)].mean(axis=0)
+        found[tile] = tile_units.Tile(mean, mean.ravel() @ whitener, points[rows], None if times is None else times[rows])
+    owner = np.full(len(joint), -1)
+    owner[list(found)] = tile_units.owners(list(found.values()), whitener) if found else []
+    parts = [order[owner[labels] == unit] for unit in range(owner.max() + 1)]
+    if stages.mixture.n_units:
+        joint, owner = _tiled(extracted, modes.resized(points, parts or [order], stages.mixture.n_units))
+    else:
+        kept = np.array([len(part) >= clustering.MIN_EVENTS for part in parts], bool)
+        owner = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)[owner]
+    return snippets, extracted, tile_units.probabilities(joint[:, order], owner, clock)[np.argsort(order)]
+
+
+def _modes(extracted: features.Features, rng: np.random.Generator) -> list[np.ndarray]:
+    """The rows of each cluster that valleys mark out."""
+    rows = np.flatnonzero(~extracted.rejected)
     points = extracted.values[rows]
-    waiting, parts = modes.joined(points, modes.partition(points, np.random.default_rng(stages.seed))), []
-    while waiting:
-        part = waiting.pop()
-        side = _halves_if_wide(points[part], snippets[thinned(rows[part], 1000)].mean(axis=0), extracted.projection)
-        if side is None:
-            parts.append(part)
-        else:
-            waiting += [part[side], part[~side]]
-    parts = modes.resized(points, parts, stages.mixture.n_units)
-    for unit, part in enumerate(parts):
-        labels[rows[part]] = unit
-    if not parts:
-        return clustering.no_units(len(labels))
-    model = dataclasses.replace(stages.mixture, n_units=len(parts))
-    mixture = clustering.sample_mixture(
-        extracted.values, labels, ~extracted.rejected, model, stages.seed, stages.progress
-    )
-    probabilities = mixture.probabilities()
-    probabilities[extracted.rejected] = np.eye(len(parts) + 1)[-1]
-    return clustering.Clustering(probabilities, mixture.posterior)
+    return [rows[part] for part in modes.resized(points, modes.joined(points, modes.partition(points, rng)), None)] or [rows]
 
 
-def _halves_if_wide(points: np.ndarray, mean: np.ndarray, projection: np.ndarray) -> np.ndarray | None:
-    """Two neurons may have no valley between them, and yet differ by more than size and alignment explain."""
-    center = mean.ravel() @ projection
-    allowed = np.linalg.qr(np.stack([center, np.gradient(mean, axis=0).ravel() @ projection], axis=1))[0]
-    residuals = points - center - (points - center) @ allowed @ allowed.T
-    if not modes.is_too_wide(len(points), float(np.linalg.norm(center)), modes.shape_variance(residuals)):
-        return None
-    side = modes.halves(modes.reduced(residuals))
-    # A cloud of overlaps and artefacts is wide along every axis, and halving it would never end.
-    narrower = max(modes.shape_variance(residuals[half] - residuals[half].mean(axis=0)) for half in (side, ~side))
-    return side if narrower < 0.7 * modes.shape_variance(residuals) else None
+def _tiled(extracted: features.Features, parts: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """The `log_joint` (tiles + 1, N) of tiles that cover `parts`, and the part of each. The outliers' is −1."""
+    covering, sources = tiles.covering(extracted.values, parts)
+    return tiles.log_joint(covering, extracted.values, extracted.rejected), np.append(sources, -1)
+
+
+def _with_posterior(chances: np.ndarray, extracted: features.Features, stages: Stages) -> clustering.Clustering:
+    """With a mixture that describes the units. One that the user chose gives the probabilities too."""
+    n_units = chances.shape[1] - 1
+    if not n_units:
+        return clustering.no_units(len(chances))
+    model, own = dataclasses.replace(stages.mixture, n_units=n_units), stages.own_mixture
+    most = clustering.MAX_POSTERIOR_EVENTS if own else clustering.FEW_POSTERIOR_EVENTS
+    labels = hard_labels(chances, n_units)
+    mixture = clustering.sample_mixture(extracted.values, labels, ~extracted.rejected, model, stages.seed, stages.progress, most)
+    if own:
+        chances = np.where(extracted.rejected[:, None], np.eye(n_units + 1)[-1], mixture.probabilities())
+    return clustering.Clustering(chances, mixture.posterior)
 
 
 def _realigned(snippets: np.ndarray, used: list[int], sign: str) -> tuple[np.ndarray, np.ndarray]:
