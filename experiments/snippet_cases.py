@@ -102,7 +102,7 @@ def _bursts(rng: np.random.Generator, count: int, ripples: np.ndarray, duration:
 
 @functools.cache
 def _locust() -> tuple[np.ndarray, np.ndarray]:
-    """The recording between its spikes, and mean waveforms (100, samples, 4) of like ones, turned over and in noise sd."""
+    """The recording between its spikes, and some means (n, samples, 4) of like ones, turned over and in noise sd."""
     voltage = -np.asarray(neuropyro.datasets.load("locust-demo").recording, float)
     voltage -= np.median(voltage, axis=0)
     quiet = voltage[ndimage.maximum_filter1d(np.abs(voltage / robust_sd(voltage)).max(axis=1), 45) < 4.5]

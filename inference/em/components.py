@@ -124,5 +124,7 @@ class Components(abc.ABC):
         """Run EM roughly. The `stats` of the result keep their padding."""
         count, padded = self.count(params), self.padded(params)
         steps = self.steps(self.count(padded), toll)
-        end = climb(steps, padded, relaxation, max_iter=max_iter, tol=0, min_gain=_MIN_GAIN * max(self.n_points / 1000, 1))
+        end = climb(
+            steps, padded, relaxation, max_iter=max_iter, tol=0, min_gain=_MIN_GAIN * max(self.n_points / 1000, 1)
+        )
         return end._replace(params=end.params | {name: end.params[name][:count] for name in self.component_sites})

@@ -67,7 +67,7 @@ def one_mode(fitted: Fitted, events: np.ndarray, responsibility: np.ndarray) -> 
 
 
 def ridge_floor(fitted: Fitted, both: list[int]) -> float:
-    """The least fitted density over the lower peak, along the curve that holds a pair's modes (Ray and Lindsay 2005)."""
+    """The least fitted density over the lower peak, on the curve that holds a pair's modes (Ray and Lindsay 2005)."""
     (near, far), origin = np.linalg.inv(fitted.cov[both]), fitted.center[both[0]]
     pull = far @ (fitted.center[both[1]] - origin)
     ridge = origin + np.linalg.solve((1 - _RIDGE) * near + _RIDGE * far, _RIDGE * pull[:, None])[..., 0]

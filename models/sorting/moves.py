@@ -99,7 +99,7 @@ class MixtureComponents(Components):
         return params
 
     def splits(self, at: Climb, component: int, rng: np.random.Generator) -> list[Values]:
-        """Cut across the axis on which the unit is longest beside the others, and across its least kurtotic one, where two modes show."""
+        """Cut across the unit's longest axis, relative to the others, and its least kurtotic, where two modes show."""
         weights = self._weights(at)[:, component]
         offsets = self.events - at.params["center"][component]
         scatter = self._scatter(offsets, weights)

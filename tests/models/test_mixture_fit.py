@@ -85,7 +85,8 @@ def test_the_number_of_units_does_not_grow_with_the_events(centers, n_events):
 
 
 @pytest.mark.parametrize(
-    ("name", "is_one"), [("skewed", True), ("drifting", True), ("bent", True), ("two", False), ("tight in broad", False)]
+    ("name", "is_one"),
+    [("skewed", True), ("drifting", True), ("bent", True), ("two", False), ("tight in broad", False)],
 )
 def test_tiles_of_one_cluster_are_one_mode_and_two_clusters_are_not(name, is_one):
     rng, size = np.random.default_rng(0), 8000
@@ -106,7 +107,9 @@ def test_tiles_of_one_cluster_are_one_mode_and_two_clusters_are_not(name, is_one
 @pytest.mark.parametrize("seed", [0, 2, 8])
 def test_overlapping_units_are_found_though_a_chance_clump_fits_as_well(seed):
     rng = np.random.default_rng(seed)
-    labels, features = (values[:2000] for values in (rng.choice(4, 20_000, p=[0.4, 0.3, 0.2, 0.1]), rng.normal(size=(20_000, 4))))
+    labels, features = (
+        values[:2000] for values in (rng.choice(4, 20_000, p=[0.4, 0.3, 0.2, 0.1]), rng.normal(size=(20_000, 4)))
+    )
     result = fit(MixtureSorter(4), features + np.outer(labels, [3, 0, 0, 0]))
     assert agreement(result, labels) > 0.87  # the true parameters give 0.90, and a merged pair under 0.81
 

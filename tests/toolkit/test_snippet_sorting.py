@@ -62,7 +62,9 @@ def test_two_sizes_of_one_shape_are_one_unit_only_if_their_times_say_so(change, 
     order = rng.permutation(600)
     sorting = sort(spikes(np.repeat([16.0, 11.0], 300), GAINS[0])[order], np.r_[first, later][order])
     assert sorting.n_units == n_units
-    assert accuracies(np.repeat(np.eye(n_units, dtype=bool), 600 // n_units, axis=0)[order], sorting.labels).min() > 0.98
+    assert (
+        accuracies(np.repeat(np.eye(n_units, dtype=bool), 600 // n_units, axis=0)[order], sorting.labels).min() > 0.98
+    )
 
 
 def test_without_times_only_several_channels_can_join_two_sizes():
@@ -100,7 +102,7 @@ def test_few_events_and_a_given_number_of_units(n_events, n_units):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("locust")
-def test_bursting_cells_in_real_noise_among_distant_neurons():
+def test_bursting_cells_in_real_noise_among_distant_neurons(dataset):
+    dataset("locust-demo")
     waveforms, own, times = hippocampal(1)
     assert accuracies(own, neuropyro.sort_waveforms(waveforms, times=times, progress=False).labels).min() > 0.93

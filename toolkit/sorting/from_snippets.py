@@ -32,7 +32,9 @@ def sort_snippets(snippets: np.ndarray, times: np.ndarray | None, stages: Stages
     values, found = np.zeros((n_events, 0)), clustering.no_units(n_events)
     if n_events >= (2 if stages.mixture.n_units else clustering.MIN_EVENTS):
         covariance = features.noise_covariance(residuals) + 1e-9 * np.eye(length * len(channels.used))
-        snippets[:, :, channels.used], extracted, chances = assigned(snippets[:, :, channels.used], covariance, times, stages)
+        snippets[:, :, channels.used], extracted, chances = assigned(
+            snippets[:, :, channels.used], covariance, times, stages
+        )
         values, found = extracted.values, _with_posterior(chances, extracted, stages)
     shapes, duration = Shapes(snippets, np.ones(n_events, bool)), None if times is None else float(np.ptp(times))
     return Sorting(
@@ -63,7 +65,9 @@ def assigned(
     for tile in np.unique(labels[labels < len(joint) - 1]):
         rows = order[labels == tile]
         mean = snippets[thinned(rows, 2000)].mean(axis=0)
-        found[tile] = tile_units.Tile(mean, mean.ravel() @ whitener, points[rows], None if times is None else times[rows])
+        found[tile] = tile_units.Tile(
+            mean, mean.ravel() @ whitener, points[rows], None if times is None else times[rows]
+        )
     owner = np.full(len(joint), -1)
     owner[list(found)] = tile_units.owners(list(found.values()), whitener) if found else []
     parts = [order[owner[labels] == unit] for unit in range(owner.max() + 1)]
@@ -79,7 +83,9 @@ def _modes(extracted: features.Features, rng: np.random.Generator) -> list[np.nd
     """The rows of each cluster that valleys mark out."""
     rows = np.flatnonzero(~extracted.rejected)
     points = extracted.values[rows]
-    return [rows[part] for part in modes.resized(points, modes.joined(points, modes.partition(points, rng)), None)] or [rows]
+    return [rows[part] for part in modes.resized(points, modes.joined(points, modes.partition(points, rng)), None)] or [
+        rows
+    ]
 
 
 def _tiled(extracted: features.Features, parts: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -96,7 +102,9 @@ def _with_posterior(chances: np.ndarray, extracted: features.Features, stages: S
     model, own = dataclasses.replace(stages.mixture, n_units=n_units), stages.own_mixture
     most = clustering.MAX_POSTERIOR_EVENTS if own else clustering.FEW_POSTERIOR_EVENTS
     labels = hard_labels(chances, n_units)
-    mixture = clustering.sample_mixture(extracted.values, labels, ~extracted.rejected, model, stages.seed, stages.progress, most)
+    mixture = clustering.sample_mixture(
+        extracted.values, labels, ~extracted.rejected, model, stages.seed, stages.progress, most
+    )
     if own:
         chances = np.where(extracted.rejected[:, None], np.eye(n_units + 1)[-1], mixture.probabilities())
     return clustering.Clustering(chances, mixture.posterior)

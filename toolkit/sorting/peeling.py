@@ -39,7 +39,10 @@ def peeled(snippets: np.ndarray, labels: np.ndarray, whitener: np.ndarray) -> np
     power, gram = np.sum(white**2, axis=1) + _PRECISION, white[near] @ white.T
 
     for rows in np.array_split(suspects, len(suspects) // _BATCH + 1):
-        fits, each = snippets[rows].reshape(len(rows), len(whitener)) @ whitener @ white.T + _PRECISION, np.arange(len(rows))
+        fits, each = (
+            snippets[rows].reshape(len(rows), len(whitener)) @ whitener @ white.T + _PRECISION,
+            np.arange(len(rows)),
+        )
         alone = fits[:, near] ** 2 / power[near] - _PRECISION
         by_template = alone.reshape(len(rows), len(templates), len(near) // len(templates))
         best, pairs = alone.max(axis=1) + _GAIN, np.zeros((3, len(rows)))
@@ -52,7 +55,10 @@ def peeled(snippets: np.ndarray, labels: np.ndarray, whitener: np.ndarray) -> np
                 gains, sizes = _paired(fits[:, near], power[near], *other, gram[:, second].T)
                 first = gains.argmax(axis=1)
             better = gains[each, first] > best
-            best[better], pairs[:, better] = gains[each, first][better], np.array([first, second, sizes[each, first]])[:, better]
+            best[better], pairs[:, better] = (
+                gains[each, first][better],
+                np.array([first, second, sizes[each, first]])[:, better],
+            )
         two = pairs[2] > 0
         first, second = near[pairs[0, two].astype(int)], pairs[1, two].astype(int)
         rest = snippets[rows[two]] - pairs[2, two, None, None] * atoms[second]

@@ -22,7 +22,7 @@ _BURSTS = np.array([6e-3, 12e-3, 25e-3, 50e-3])[:, None]  # seconds within which
 
 _LAGS = np.array([0.0, 2e-3, 6e-3, 12e-3, 25e-3, 60e-3])  # seconds since a unit's last spike, at which its odds change
 _PSEUDO_SPIKES = 2.0
-_ROUNDS = 8
+_ROUNDS = 16
 
 
 class Tile(NamedTuple):
