@@ -22,7 +22,8 @@ _BURSTS = np.array([6e-3, 12e-3, 25e-3, 50e-3])[:, None]  # seconds within which
 
 _LAGS = np.array([0.0, 2e-3, 6e-3, 12e-3, 25e-3, 60e-3])  # seconds since a unit's last spike, at which its odds change
 _PSEUDO_SPIKES = 2.0
-_ROUNDS = 16
+_ROUNDS, _SETTLED = 80, 3e-5  # the most, and the mean change in a probability at which they stop
+_STRIDE = 1.5  # the power of each round's correction, since they shrink slowly
 
 
 class Tile(NamedTuple):
@@ -72,7 +73,7 @@ def probabilities(joint: np.ndarray, owner: np.ndarray, times: Any) -> np.ndarra
     scaling, so a unit is refractory, and likelier to give a small spike in a burst, as far as its own spikes show.
     """
     members = np.eye(owner.max() + 2)[owner].T
-    shares = special.softmax(joint, axis=0)
+    shares = alone = special.softmax(joint, axis=0)
     if times is None:
         return (members @ shares).T
     weights, odds = shares.mean(axis=1, keepdims=True) + 1e-12, np.ones((len(owner), len(_LAGS)))
@@ -84,9 +85,11 @@ def probabilities(joint: np.ndarray, owner: np.ndarray, times: Any) -> np.ndarra
             since = -np.diff(np.exp(silence[bounds[0]] - silence[bounds]), axis=0, append=0)  # (lags, N)
             own = np.flatnonzero(owner == unit)
             seen, expected = (odds[own] * ((counts[own] / factors[own]) @ since.T) for counts in (shares, priors))
-            odds[own] *= (seen + _PSEUDO_SPIKES) / (expected + _PSEUDO_SPIKES * odds[own])
+            odds[own] *= ((seen + _PSEUDO_SPIKES) / (expected + _PSEUDO_SPIKES * odds[own])) ** _STRIDE
             factors[own] = np.maximum(odds[own] @ since, 1e-9)
-        shares = special.softmax(joint + np.log(factors), axis=0)
+        before, shares = shares, alone * factors / np.sum(alone * factors, axis=0)
+        if np.abs(shares - before).sum() < 2 * _SETTLED * len(times):
+            break
     return (members @ shares).T
 
 
