@@ -1,7 +1,6 @@
 """What a new length costs beside a repeat, and the compiling and memory of a loop over 200 units."""
 
 import functools
-import gc
 import time
 import warnings
 from collections.abc import Callable
@@ -61,6 +60,9 @@ def spike_trains(length: int) -> list[np.ndarray]:
 TERMS = {"sound": models.Filter(10), "heading": models.Tuning(2 * np.pi, points=24), "history": models.History(8)}
 GLM, POISSON = models.GLM(TERMS, dt=0.01), models.PoissonGLM(dt=0.01)
 
+short_sample = functools.partial(neuropyro.sample, chains=2, draws=250, warmup=250)
+"""An eighth of the default work, beside which any compiling would show more."""
+
 
 def on(verb: Any, model: Any, make: Callable[[int], Any]) -> Callable[[int], Call]:
     """A verb of a model, on the data of each length."""
@@ -74,19 +76,19 @@ def after_fit(verb: Any, model: Any, make: Callable[[int], Any]) -> Callable[[in
 
 CASES: dict[str, tuple[int, Callable[[int], Call]]] = {
     "GLM fit": (5000, on(neuropyro.fit, GLM, glm_data)),
-    "GLM sample": (5000, on(neuropyro.sample, GLM, glm_data)),
+    "GLM sample": (5000, on(short_sample, GLM, glm_data)),
     "GLM predict": (5000, after_fit(neuropyro.predict, GLM, glm_data)),
     "GLM score": (5000, after_fit(neuropyro.score, GLM, glm_data)),
     "PoissonGLM fit": (5000, on(neuropyro.fit, POISSON, design_data)),
-    "PoissonGLM sample": (5000, on(neuropyro.sample, POISSON, design_data)),
+    "PoissonGLM sample": (5000, on(short_sample, POISSON, design_data)),
     "PoissonGLM predict": (5000, after_fit(neuropyro.predict, POISSON, design_data)),
     "PoissonGLM score": (5000, after_fit(neuropyro.score, POISSON, design_data)),
     "mixture fit, size given": (3000, on(neuropyro.fit, models.MixtureSorter(3), mixture_data)),
     "mixture fit, size chosen": (3000, on(neuropyro.fit, models.MixtureSorter(), mixture_data)),
-    "mixture sample": (3000, on(neuropyro.sample, models.MixtureSorter(3), mixture_data)),
+    "mixture sample": (3000, on(short_sample, models.MixtureSorter(3), mixture_data)),
     "chain smooth": (1000, on(neuropyro.smooth, models.BetaBinomialChain(50), chain_data)),
     "chain fit": (1000, on(neuropyro.fit, models.GammaPoissonChain(40, coupling=10.0), rate_data)),
-    "chain sample": (1000, on(neuropyro.sample, models.BetaBinomialChain(50), chain_data)),
+    "chain sample": (1000, on(short_sample, models.BetaBinomialChain(50), chain_data)),
     "smooth_rate": (1000, lambda length: functools.partial(neuropyro.smooth_rate, spike_trains(length), **QUIET)),
 }
 
@@ -123,14 +125,13 @@ def loop(name: str, n_units: int) -> dict[str, Any]:
     lengths = np.random.default_rng(0).choice(np.arange(length // 2, 3 * length // 2), n_units, replace=False)
     rows = []
     for each in lengths.tolist():
-        rows.append((*counted(prepared(each)), _resident_mb()))
-    seconds, compiled, memory = np.array(rows).T
-    found = {"work": name, "units": n_units, "seconds": seconds.sum(), "that_compiled": np.count_nonzero(compiled)}
+        rows.append((counted(prepared(each))[1], _resident_mb()))
+    compiled, memory = np.array(rows).T
+    found = {"work": name, "units": n_units, "that_compiled": np.count_nonzero(compiled)}
     return found | {"mb_halfway": memory[n_units // 2], "mb_at_end": memory[-1]}
 
 
 def _resident_mb() -> float:
-    gc.collect(1)
     status = Path("/proc/self/status")
     return int(status.read_text().split("VmRSS:")[1].split()[0]) / 1000 if status.exists() else np.nan
 
@@ -140,6 +141,6 @@ def run(quick: bool) -> None:
     warnings.simplefilter("ignore", neuropyro.NeuropyroWarning)
     names = [name for name in CASES if not quick or name.startswith("chain s")]
     for scale in (1,) if quick else (1, 10):
-        show("A new length within 1% of one already run", [ratios(name, scale, 2 if quick else 6) for name in names])
+        show("A new length within 1% of one already run", [ratios(name, scale, 2 if quick else 4) for name in names])
     loops = ["chain smooth"] if quick else ["GLM fit", "PoissonGLM fit", "mixture fit, size given", "chain smooth"]
     show("Units of different lengths in a loop", [isolated(loop, name, 20 if quick else 200) for name in loops])

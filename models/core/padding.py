@@ -1,5 +1,6 @@
 """Missing rows that the verbs append to a model's data, so that a new length compiles nothing."""
 
+import gc
 from typing import Any
 
 import jax.numpy as jnp
@@ -48,6 +49,7 @@ def padded(model: Any, data: Values) -> tuple[Any, Values, Padding]:
     site_axes = model.site_axes(data) if isinstance(model, HasTerms) else axes
     sites = frozenset(name for name, own in site_axes.items() if own[:1] == axis)
     entries = frozenset(name for name in data if axes.get(name, ())[:1] == axis and np.ndim(data[name]))
+    gc.collect(0)  # only then does JAX let go of the padded copy of an earlier call
     # Covariates start again from their first row. Zeros or a constant could drive a rate to overflow.
     again, longer = np.arange(size - length) % length, dict(data)
     for name in entries:

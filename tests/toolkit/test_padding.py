@@ -2,6 +2,7 @@
 
 import dataclasses
 import pickle
+import weakref
 from typing import ClassVar
 
 import jax
@@ -143,10 +144,14 @@ def test_the_contract_refuses_a_model_whose_density_counts_the_padding():
         contract.check_program(Careless(), steps(8))
 
 
-def test_jax_takes_padded_data_without_a_copy(x64):
+def test_padding_holds_one_copy_of_the_data_at_a_time(x64):
     design = padded(*prepare(CASES["poisson"][0], design_data(50_000)))[1]["design"]
     placed = jax.device_put(design, jax.devices("cpu")[0])
     assert placed.unsafe_buffer_pointer() == design.ctypes.data
+    copy = weakref.ref(design.base)
+    del design, placed
+    padded(*prepare(CASES["poisson"][0], design_data(LENGTH)))
+    assert copy() is None
 
 
 @compiled()
