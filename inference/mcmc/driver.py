@@ -265,7 +265,7 @@ def _first_state(program: Program, plan: Plan, start: Values | None, seed: int, 
     return first_state(key, program, plan, start)
 
 
-@compiled()
+@compiled(is_brief=True)
 def _chain_keys(seed: int, chain: int) -> tuple[Array, Array]:
     first, second = jax.random.split(jax.random.fold_in(jax.random.key(seed, impl="philox4x32"), chain))
     return first, second

@@ -70,15 +70,18 @@ def pytree(cls: Class) -> Class:
     return cls
 
 
-def compiled(*static: str) -> Callable[[Function], Function]:
+def compiled(*static: str, is_brief: bool = False) -> Callable[[Function], Function]:
     """`jax.jit` with the named arguments static, tracing under `TRACE_LOCK`, and its code kept for the next process.
 
     A function at the top of a module is not even traced there, if its arguments are all of the library's classes. So
     tracing must have no effect that matters, such as a warning: return what it finds as `Static`.
+
+    `is_brief` is for work that a verb does once. Where that work is small, its machine code is not optimised, so it
+    compiles three times as fast and runs about half as fast.
     """
 
     def decorate(function: Function) -> Function:
-        return cast(Function, CompiledFunction(function, static))
+        return cast(Function, CompiledFunction(function, static, is_brief))
 
     return decorate
 

@@ -270,7 +270,7 @@ def _is_due(program: Program) -> bool:
     return not program.is_staged and isinstance(program.kernel or program.function, Staged)
 
 
-@compiled()
+@compiled(is_brief=True)
 def _stage(program: Program) -> Program:
     kernel = (program.kernel or program.function).staged(program.data)
     return dataclasses.replace(_with_kernel(program, kernel), is_staged=True)

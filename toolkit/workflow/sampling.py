@@ -14,14 +14,14 @@ from ..data.alignment import Labels
 from ..data.preparation import bind, check_site_values, prepare_labelled, unsized, warn_of_doubts
 from ..inference import NutsOptions, Program, plan_sweep
 from ..inference.em.driver import estimate, widened_by_pilot
-from ..inference.mcmc.capabilities import Preconditioned, StartsAtMode, starts_of, unkept_of
+from ..inference.mcmc.capabilities import KnowsStart, Preconditioned, StartsAtMode, starts_of, unkept_of
 from ..inference.mcmc.driver import Draws, Run, best_start, bytes_of, draw_layout
 from ..inference.mcmc.ladder import check_tempering
 from ..inference.mcmc.replica_exchange import with_ladder
 from ..inference.mcmc.sweep import Plan
 from ..inference.numerics.curvature import MAX_WHITENED
 from ..inference.numerics.runtime import Function, NeuropyroWarning, Values, float64
-from ..inference.program.binding import suited
+from ..inference.program.binding import staged_shapes, suited
 from ..inference.program.padding import NO_PADDING, Padding
 from ..inference.program.priors import top_level_sites
 from ..models import Model
@@ -36,6 +36,7 @@ from .checkpoints import Checkpoint
 from .fitting import learnt
 from .seeds import derived_seed
 
+_WARMUP, _SHORT_WARMUP = 1000, 200
 _MOST_BYTES, _THINNED_BYTES = 8e8, 2e8  # of draws: beyond the first, a run with running means keeps the second
 
 
@@ -45,7 +46,7 @@ class Settings:
 
     chains: int = 4
     draws: int = 1000
-    warmup: int = 1000
+    warmup: int | None = None
     thin: int = 1
     seed: int = 0
     kernel: str = "auto"
@@ -56,8 +57,9 @@ class Settings:
     dense_mass: bool = False
 
     def __post_init__(self) -> None:
-        for name in ("chains", "draws", "warmup", "thin", "seed", "max_tree_depth"):
-            check_count(name, getattr(self, name), 0 if name in ("warmup", "seed") else 1)
+        for name in ("chains", "draws", "thin", "seed", "max_tree_depth"):
+            check_count(name, getattr(self, name), 0 if name == "seed" else 1)
+        check_count("warmup", self.full_warmup, 0)
         check_choice("kernel", self.kernel, ("auto", "nuts"))
         check_number("target_accept", self.target_accept, 0, 1)
         if self.tempering is not None:
@@ -75,12 +77,24 @@ class Settings:
         """The kernels. Only at a mode does the curvature give NUTS its mass matrix."""
         plan = plan_sweep(program, self.nuts, use_blocks=self.kernel == "auto")
         if self.tempering is not None:
-            return with_ladder(plan, program, self.tempering, self.warmup)
+            return with_ladder(plan, program, self.tempering, self.full_warmup)
         size = sum(int(np.prod(program.site(name).shape)) for name in plan.nuts)
         is_normal = isinstance(program.function, Preconditioned) and program.function.preconditioned
         if from_mode and is_normal and self.kernel == "auto" and 0 < size <= MAX_WHITENED:
             return plan._replace(options=self.nuts._replace(dense_mass=True, preconditioned=True))
         return plan
+
+    @property
+    def full_warmup(self) -> int:
+        """That of a run which has to find the posterior, or to adapt."""
+        return _WARMUP if self.warmup is None else self.warmup
+
+    def warmup_from(self, start: Values | None, program: Program, plan: Plan) -> int:
+        """By default it is short for a kernel that finds its own start, and tunes itself while it is staged."""
+        if self.warmup is not None or start is not None or plan.nuts or plan.coupled or plan.ladder or not plan.staged:
+            return self.full_warmup
+        kernel = staged_shapes(program).kernel
+        return _SHORT_WARMUP if isinstance(kernel, KnowsStart) and kernel.start is not None else _WARMUP
 
     @property
     def allows_padding(self) -> bool:
@@ -90,7 +104,7 @@ class Settings:
     @property
     def nuts(self) -> NutsOptions:
         """Those for NUTS."""
-        return NutsOptions(self.warmup, float(self.target_accept), self.max_tree_depth, bool(self.dense_mass))
+        return NutsOptions(self.full_warmup, float(self.target_accept), self.max_tree_depth, bool(self.dense_mass))
 
 
 class Ready(NamedTuple):
@@ -130,7 +144,7 @@ def sample(
     *,
     chains: int = 4,
     draws: int = 1000,
-    warmup: int = 1000,
+    warmup: int | None = None,
     thin: int = 1,
     seed: int = 0,
     kernel: str = "auto",
@@ -153,7 +167,8 @@ def sample(
         data: Its arguments by name. NaN in an observation means missing.
         chains: They run in parallel, one to a core.
         draws: The number kept from each chain.
-        warmup: Sweeps discarded first, during which NUTS adapts. Exact independent draws need none.
+        warmup: Sweeps discarded first, during which NUTS adapts. By default 1,000; or 200 for a GLM's own sampler,
+            which starts within the posterior. Exact independent draws need none.
         thin: Sweeps for each draw kept.
         seed: It is mixed with the model and the data, so the posteriors of different data or models are independent.
             With the same versions and machine, the same call gives the same draws.
@@ -303,6 +318,7 @@ def _run(ready: Ready, settings: Settings, progress: bool, from_mode: bool, resu
     stride = _stride(program, plan, settings, padding)
     draws = -(-settings.draws // stride)
     held = settings.log_likelihood and settings.chains * draws * _term_bytes(program, plan, padding) <= MOST_HELD_BYTES
+    warmup = settings.warmup_from(start, program, plan)
     if resuming:
         start = {}
     elif start is None and not plan.independent:
@@ -311,7 +327,7 @@ def _run(ready: Ready, settings: Settings, progress: bool, from_mode: bool, resu
             start = best_start(program, settings.nuts, starts, stream, held)
         elif isinstance(program.function, StartsAtMode) and program.function.starts_at_mode:
             _, start = _mode(program, seed, progress)
-    shared: Values = {name: getattr(settings, name) for name in ("chains", "warmup", "thin")} | {"padding": padding}
+    shared: Values = {"chains": settings.chains, "warmup": warmup, "thin": settings.thin, "padding": padding}
     return Run(program, plan, draws=draws, stride=stride, start=start, seed=stream, log_likelihood=held, **shared)
 
 
@@ -322,9 +338,10 @@ def _container(ready: Ready, settings: Settings, run: Run, result: Draws) -> Any
         pooled = {name: _pooled(value) for name, value in result.posterior.items()}
         aligned = model.align(pooled, real.data)
         result = result._replace(posterior={n: aligned[n].reshape(v.shape) for n, v in result.posterior.items()})
-    attrs = {name: getattr(settings, name) for name in ("seed", "warmup", "thin", "max_tree_depth")} | dict(ready.notes)
+    attrs = {name: getattr(settings, name) for name in ("seed", "thin", "max_tree_depth")} | dict(ready.notes)
     top_level = [program.site(name) for name in top_level_sites(program)]
     attrs |= {
+        "warmup": run.warmup,
         "kernels": run.plan.kernels(),
         "independent": int(run.plan.independent),
         "watched": [variable_name(name) for name in watched_sites(model, program, run.plan)],

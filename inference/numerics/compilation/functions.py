@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import inspect
+import math
 import pickle
 import threading
 import time
@@ -27,13 +28,14 @@ from .structures import Structure, structure_of, tree_of
 TRACE_LOCK = threading.RLock()
 """NumPyro's handler stack is global, so only one thread at a time may run a program."""
 
-COMPILER_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+COMPILER_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 """JAX 0.10, which Python 3.11 gets, compiles about twice as fast with its older CPU code generator."""
 
 LOAD_EVENT = "/neuropyro/load_duration"
 """What `jax.monitoring` is told when code comes from the cache, in place of a compilation."""
 
 _MOST_VARIANTS = 256  # of one function, in memory
+_BRIEF = 3e8  # operations on numbers, which take a few tenths of a second
 _config: Any = jax.config
 
 
@@ -48,7 +50,7 @@ class Static:
 class CompiledFunction:
     """Inside a trace this is `jax.jit`. Outside, it runs the `Variant` for its arguments."""
 
-    def __init__(self, function: Callable[..., Any], static: tuple[str, ...]) -> None:
+    def __init__(self, function: Callable[..., Any], static: tuple[str, ...], is_brief: bool = False) -> None:
         @functools.wraps(function)
         def locked(*args: Any, **kwargs: Any) -> Any:
             with TRACE_LOCK:  # only while tracing, so compiled calls stay parallel
@@ -56,7 +58,7 @@ class CompiledFunction:
 
         functools.update_wrapper(self, function)
         self.function, self.nested = function, jax.jit(locked, static_argnames=static)
-        self.name = getattr(function, "__name__", "function")
+        self.name, self.is_brief = getattr(function, "__name__", "function"), is_brief
         self._static = {
             *static,
             *(i for i, name in enumerate(inspect.signature(function).parameters) if name in static),
@@ -195,7 +197,8 @@ class Variant:
         run.__name__ = self._function.name
         shapes = [_shape(closed.out_avals[place]) for place in outputs]
         self._keep(_Outline(result, shapes, [used[place] for place in self._order]))
-        self._jitted = jax.jit(run, keep_unused=True, compiler_options=COMPILER_OPTIONS)
+        self._options = _options(jaxpr, self._function.is_brief)
+        self._jitted = jax.jit(run, keep_unused=True, compiler_options=self._options)
 
     def _keep(self, outline: _Outline) -> None:
         self._adopt(outline)
@@ -211,7 +214,7 @@ class Variant:
                 return
             lowered, code = self.lowered(), None
             if self._may_keep and store.folder() and "callback" not in (text := lowered.as_text()):
-                code = program_key(text, str(lowered.in_avals), str(self._outlined().shapes), COMPILER_OPTIONS)
+                code = program_key(text, str(lowered.in_avals), str(self._outlined().shapes), self._options)
             self._keep(self._outlined()._replace(code=code))
             if not self._load(code):
                 self._lowered = lowered
@@ -248,6 +251,23 @@ def is_outermost() -> bool:
 def _no_trace() -> Any:
     with jax.core.eval_context():
         return core.get_opaque_trace_state()
+
+
+def _options(jaxpr: Any, is_brief: bool) -> dict[str, Any]:
+    """Later versions of JAX gain little by leaving code unoptimised."""
+    if is_brief and COMPILER_OPTIONS and jax.default_backend() == "cpu" and _work(jaxpr) < _BRIEF:
+        return COMPILER_OPTIONS | {"xla_backend_optimization_level": 0}
+    return COMPILER_OPTIONS
+
+
+def _work(jaxpr: Any) -> float:
+    """Roughly the numbers that it computes. A loop of unknown length counts as ten turns."""
+    total = 0.0
+    for equation in jaxpr.eqns:
+        turns = 10 if equation.primitive.name == "while" else equation.params.get("length", 1)
+        total += turns * sum(map(_work, core.jaxprs_in_params(equation.params)))
+        total += 10 + sum(math.prod(getattr(each.aval, "shape", ())) for each in equation.outvars)
+    return total
 
 
 def _compile(lowered: Any) -> tuple[Any, bool]:

@@ -69,7 +69,7 @@ class Entry:
         def shortened(sweeps: int) -> int:
             return min(sweeps, max(_FEWEST_SWEEPS, int(sweeps * _REFIT_ESS / self.health.ess)))
 
-        return dataclasses.replace(settings, draws=shortened(settings.draws), warmup=shortened(settings.warmup))
+        return dataclasses.replace(settings, draws=shortened(settings.draws), warmup=shortened(settings.full_warmup))
 
     def cut_into_stretches(self, axis: int) -> None:
         """Score stretches of time, in place of terms."""
