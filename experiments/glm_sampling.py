@@ -1,22 +1,22 @@
-"""`sample` on a `GLM` with a smooth filter and refractory history, against NumPyro's NUTS with a dense mass matrix.
+"""`sample` on a `GLM` with a smooth filter and refractory history, against the best NUTS with a dense mass matrix.
 
 The peer has the same bases and priors, and a stored design. It runs in centred and in non-centred form, and the better
 one counts. The ESS is the least over the intercept, both filters and their four scales.
 """
 
+import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from numpyro.infer import MCMC, NUTS
 from scipy import signal
 
 import neuropyro
 from neuropyro.models import GLM, Filter, History, Linear
 
+from . import nuts
 from .measure import isolated, mixing, show, timed
 
 DT, CHAINS = 0.001, 2
@@ -58,9 +58,8 @@ def peer_program(priors: list[Any], log_likelihood: Any, centred: bool) -> None:
     numpyro.factor("response", log_likelihood(jnp.concatenate(coefficients)))
 
 
-def peer(data: dict[str, np.ndarray], draws: int, centred: bool) -> dict[str, Any]:
-    numpyro.set_host_device_count(CHAINS)
-    numpyro.enable_x64()
+def peer(data: dict[str, np.ndarray], draws: int, sampler: str, centred: bool) -> dict[str, Any]:
+    nuts.set_up(CHAINS)
     predictor = MODEL.resolve(data).linear(data)
     design = predictor.rows(jnp.arange(predictor.length), 0)
     sums = data["response"] @ design
@@ -68,16 +67,11 @@ def peer(data: dict[str, np.ndarray], draws: int, centred: bool) -> dict[str, An
     def log_likelihood(coefficients: Any) -> Any:
         return sums @ coefficients - DT * jnp.exp(design @ coefficients).sum()
 
-    kernel = NUTS(peer_program, dense_mass=True, init_strategy=numpyro.infer.init_to_median)
-    mcmc = MCMC(kernel, num_warmup=draws, num_samples=draws, num_chains=CHAINS, progress_bar=False)
-    arguments = jax.random.key(0), [prior for _, prior in predictor.parts], log_likelihood, centred
-    samples, seconds, compiling = timed(lambda: (mcmc.run(*arguments), mcmc.get_samples(group_by_chain=True))[1])
-    row = {
-        "sampler": f"NUTS, {'' if centred else 'non-'}centred",
-        "compile_s": compiling,
-        "seconds": seconds - compiling,
-    }
-    return row | mixing({name: np.asarray(value) for name, value in samples.items() if not name.endswith("_unit")})
+    program = functools.partial(peer_program, [prior for _, prior in predictor.parts], log_likelihood, centred)
+    start = numpyro.infer.init_to_median
+    row, samples = nuts.sample(sampler, program, draws=draws, warmup=draws, chains=CHAINS, dense=True, start=start)
+    row["sampler"] += f", {'' if centred else 'non-'}centred"
+    return row | mixing({name: value for name, value in samples.items() if not name.endswith("_unit")})
 
 
 def long_recording(n_bins: int, draws: int) -> dict[str, Any]:
@@ -92,9 +86,8 @@ def long_recording(n_bins: int, draws: int) -> dict[str, Any]:
 def run(quick: bool) -> None:
     n_bins, draws = (2000, 30) if quick else (100_000, 500)
     data = simulated(n_bins)
-    rows = [isolated(library, data, draws), *(isolated(peer, data, draws, form) for form in (True, False)[quick:])]
-    rows = [row | {"ess_per_s": row["ess"] / row["seconds"]} for row in rows]
-    show(f"sample, T = {n_bins:,}", rows)
-    print(f"ratio: {rows[0]['ess_per_s'] / max(row['ess_per_s'] for row in rows[1:]):.1f}")
+    peers = [(sampler, centred) for sampler in nuts.SAMPLERS for centred in (True, False)[quick:]]
+    rows = [isolated(library, data, draws), *(isolated(peer, data, draws, *each) for each in peers)]
+    show(f"sample, T = {n_bins:,}", nuts.with_ratios(rows))
     if not quick:
         show("The default sample of a long recording", [isolated(long_recording, 200_000, 1000)])

@@ -1,4 +1,4 @@
-"""`PoissonGLM` against the fastest settings of NeMoS, scikit-learn and statsmodels, and against NumPyro's NUTS.
+"""`PoissonGLM` against the fastest settings of NeMoS, scikit-learn and statsmodels, and against the best NUTS.
 
 The design is 30 lags of a correlated stimulus. Every fit is by maximum likelihood, and a peer's counts only if its
 estimate is within a hundredth of a standard error of the optimum.
@@ -11,12 +11,12 @@ import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from numpyro.infer import MCMC, NUTS
 from scipy import signal
 
 import neuropyro
 from neuropyro.models import PoissonGLM
 
+from . import nuts
 from .measure import isolated, mixing, show, timed
 
 DT, LAGS = 0.005, 30
@@ -72,21 +72,17 @@ def library(data: dict[str, np.ndarray], draws: int) -> dict[str, Any]:
     return row | {"seconds": run.seconds - run.compile_seconds} | mixing(kept)
 
 
-def peer(data: dict[str, np.ndarray], draws: int) -> dict[str, Any]:
-    numpyro.set_host_device_count(4)
-    numpyro.enable_x64()
+def peer(data: dict[str, np.ndarray], draws: int, sampler: str) -> dict[str, Any]:
+    nuts.set_up()
 
     def program() -> None:
         weights = numpyro.sample("weights", dist.Normal().expand([LAGS]))
         log_mean = numpyro.sample("intercept", dist.Normal(0.0, 10.0)) + data["design"] @ weights + np.log(DT)
         numpyro.factor("counts", data["counts"] @ log_mean - jax.numpy.exp(log_mean).sum())
 
-    kernel = NUTS(program, dense_mass=True, init_strategy=numpyro.infer.init_to_median)
-    mcmc = MCMC(kernel, num_warmup=draws // 2, num_samples=draws, num_chains=4, progress_bar=False)
-    samples, seconds, compiling = timed(lambda: (mcmc.run(jax.random.key(0)), mcmc.get_samples(group_by_chain=True))[1])
-    return {"sampler": "NUTS", "compile_s": compiling, "seconds": seconds - compiling} | mixing(
-        jax.tree.map(np.asarray, samples)
-    )
+    start = numpyro.infer.init_to_median
+    row, samples = nuts.sample(sampler, program, draws=draws, warmup=draws // 2, dense=True, start=start)
+    return row | mixing(samples)
 
 
 def compare_fits(n_bins: int, correlation: float) -> None:
@@ -104,6 +100,5 @@ def run(quick: bool) -> None:
     for size, correlation in ((n_bins, 0.0), (n_bins, 0.8), (10 * n_bins, 0.8)):
         compare_fits(size, correlation)
     data = simulated(n_bins, 0.0)
-    rows = [isolated(library, data, draws), isolated(peer, data, draws)]
-    rows = [row | {"ess_per_s": row["ess"] / row["seconds"]} for row in rows]
-    show(f"sample, T = {n_bins:,}", [row | {"ratio": row["ess_per_s"] / rows[-1]["ess_per_s"]} for row in rows])
+    rows = [isolated(library, data, draws), *(isolated(peer, data, draws, sampler) for sampler in nuts.SAMPLERS)]
+    show(f"sample, T = {n_bins:,}", nuts.with_ratios(rows))

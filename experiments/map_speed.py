@@ -7,12 +7,10 @@ kernels, which have nothing to adapt, a tenth on warm-up. Then the cost of a swe
 import warnings
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from numpyro.infer import MCMC, NUTS
 from numpyro.infer.reparam import CircularReparam
 
 import neuropyro
@@ -20,6 +18,7 @@ from neuropyro.inference.program.unconstrained import wrap
 from neuropyro.models import LowRankPotential, VonMisesMap
 from neuropyro.results.posterior import circular_mean
 
+from . import nuts
 from .maps import error, noisy, one_pinwheel, pinwheel_map
 from .measure import isolated, mixing, show, timed
 
@@ -39,9 +38,8 @@ def library(angles: np.ndarray, sampler: str, draws: int) -> dict[str, Any]:
     return row | circular_mixing(run.result["posterior"]["phase"].values)
 
 
-def peer(angles: np.ndarray, draws: int) -> dict[str, Any]:
-    numpyro.set_host_device_count(4)
-    numpyro.enable_x64()
+def peer(angles: np.ndarray, draws: int, sampler: str) -> dict[str, Any]:
+    nuts.set_up()
     centres = 2 * np.pi * np.arange(6) / 6
 
     @numpyro.handlers.reparam(config={"phase": CircularReparam()})
@@ -54,12 +52,8 @@ def peer(angles: np.ndarray, draws: int) -> dict[str, Any]:
         numpyro.factor("prior", sum(jnp.log(edge.sum(axis=-1)).sum() for edge in edges))
 
     start = numpyro.infer.init_to_value(values={"phase_unwrapped": angles})
-    mcmc = MCMC(
-        NUTS(program, init_strategy=start), num_warmup=draws, num_samples=draws, num_chains=4, progress_bar=False
-    )
-    samples, seconds, compiling = timed(lambda: (mcmc.run(jax.random.key(0)), mcmc.get_samples(group_by_chain=True))[1])
-    row = {"sampler": "NUTS", "compile_s": compiling, "seconds": seconds - compiling}
-    return row | circular_mixing(np.asarray(samples["phase"]))
+    row, samples = nuts.sample(sampler, program, draws=draws, warmup=draws, start=start)
+    return row | circular_mixing(samples["phase"])
 
 
 def by_size(size: int, draws: int) -> dict[str, Any]:
@@ -85,6 +79,6 @@ def run(quick: bool) -> None:
         angles = noisy(truth, 2.0, rng)
         rows = [isolated(library, angles, "edges", 2 * draws)]
         rows += [isolated(library, angles, "columns", draws // 4)] if name == "one pinwheel" else []
-        rows = [row | {"ess_per_s": row["ess"] / row["seconds"]} for row in [*rows, isolated(peer, angles, draws // 2)]]
-        show(name, [row | {"ratio": row["ess_per_s"] / rows[-1]["ess_per_s"]} for row in rows])
+        rows += [isolated(peer, angles, draws // 2, sampler) for sampler in nuts.SAMPLERS]
+        show(name, nuts.with_ratios(rows))
     show("By size", [isolated(by_size, side, 10 if quick else 60) for side in ((16, 32) if quick else (160, 512))])

@@ -72,6 +72,13 @@ def sample(
     return {"sampler": name, "seconds": seconds, "compile_s": compiling}, jax.device_get(sites)
 
 
+def with_ratios(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Each row with its ESS a second, and the ratio of that to the best peer's, which is any row of NUTS or HMC."""
+    rows = [row | {"ess_per_s": row["ess"] / row["seconds"]} for row in rows]
+    best = np.nanmax([row["ess_per_s"] for row in rows if "NUTS" in row["sampler"] or "HMC" in row["sampler"]])
+    return [row | {"ratio": row["ess_per_s"] / best} for row in rows]
+
+
 def _blackjax(log_density: Any, points: np.ndarray, draws: int, warmup: int, dense: bool) -> Chains:
     import blackjax
     from blackjax.adaptation.base import get_filter_adapt_info_fn

@@ -1,4 +1,4 @@
-"""The default call of `sample` on a beta-binomial chain of rank 100, against NumPyro's NUTS on the same density.
+"""The default call of `sample` on a beta-binomial chain of rank 100, against the best NUTS on the same density.
 
 The peer is hand-written for speed: it works on logits, and sums the auxiliary states by Horner's rule. Both
 use four chains on all cores.
@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from numpyro.infer import MCMC, NUTS
 from scipy import special
 
 import neuropyro
 from neuropyro.models import BetaBinomialChain
 
+from . import nuts
 from .measure import isolated, mixing, show, timed
 
 RANK, TRIALS = 100, 5
@@ -58,21 +58,11 @@ def library(successes: np.ndarray, draws: int) -> dict[str, Any]:
     return row | mixing({"state": state})
 
 
-def peer(successes: np.ndarray, draws: int) -> dict[str, Any]:
-    numpyro.set_host_device_count(4)
-    numpyro.enable_x64()
-    mcmc = MCMC(
-        NUTS(lambda: on_logits(successes)), num_warmup=draws, num_samples=draws, num_chains=4, progress_bar=False
-    )
-
-    def call() -> Any:
-        mcmc.run(jax.random.key(0))
-        return mcmc.get_samples(group_by_chain=True)["logit"]
-
-    logit, seconds, compiling = timed(call)
-    state = special.expit(np.asarray(logit))
-    row = {"sampler": "NUTS", "seconds": seconds - compiling, "compile_s": compiling, "mean": state.mean()}
-    return row | mixing({"state": state})
+def peer(successes: np.ndarray, draws: int, sampler: str) -> dict[str, Any]:
+    nuts.set_up()
+    row, samples = nuts.sample(sampler, lambda: on_logits(successes), draws=draws, warmup=draws)
+    state = special.expit(samples["logit"])
+    return row | {"mean": state.mean()} | mixing({"state": state})
 
 
 def run(quick: bool) -> None:
@@ -80,7 +70,6 @@ def run(quick: bool) -> None:
         drawn = neuropyro.simulate(
             BetaBinomialChain(RANK), {"trials": np.full(n_steps, TRIALS)}, seed=jax.random.key(seed)
         )
-        rows = [isolated(sampler, drawn["successes"], 100 if quick else 1000) for sampler in (library, peer)]
-        rows = [row | {"ess_per_s": row["ess"] / row["seconds"]} for row in rows]
-        show(f"T = {n_steps:,}, seed {seed}", rows)
-        print(f"ratio: {rows[0]['ess_per_s'] / rows[1]['ess_per_s']:.1f}")
+        arguments = drawn["successes"], 100 if quick else 1000
+        rows = [isolated(library, *arguments), *(isolated(peer, *arguments, sampler) for sampler in nuts.SAMPLERS)]
+        show(f"T = {n_steps:,}, seed {seed}", nuts.with_ratios(rows))

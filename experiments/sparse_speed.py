@@ -1,4 +1,4 @@
-"""The default call of `sample` on sparse regressions, against NumPyro on the same posterior.
+"""The default call of `sample` on sparse regressions, against the best NUTS on the same posterior.
 
 The peers are hand-written and use four chains on all cores. The horseshoe's is non-centred NUTS. The
 spike-and-slab's is `DiscreteHMCGibbs(NUTS, modified=True)`.
@@ -15,6 +15,7 @@ from numpyro.infer import MCMC, NUTS, DiscreteHMCGibbs
 import neuropyro
 from neuropyro import models
 
+from . import nuts
 from .measure import isolated, mixing, show, timed
 
 N_TRUE = 10
@@ -62,10 +63,12 @@ def library(kind: str, data: dict[str, np.ndarray], draws: int, repeat: bool = T
     return {"sampler": "neuropyro", "seconds": seconds, "compile_s": first.compile_seconds, "draws": kept}
 
 
-def peer(kind: str, data: dict[str, np.ndarray], draws: int) -> dict[str, Any]:
-    numpyro.set_host_device_count(4)
-    numpyro.enable_x64()
-    kernel = NUTS(horseshoe_program) if kind == "horseshoe" else DiscreteHMCGibbs(NUTS(slab_program), modified=True)
+def peer(kind: str, data: dict[str, np.ndarray], draws: int, sampler: str) -> dict[str, Any]:
+    nuts.set_up()
+    if kind == "horseshoe":
+        row, samples = nuts.sample(sampler, lambda: horseshoe_program(**data), draws=draws, warmup=draws)
+        return row | {"draws": {name: samples[name] for name in ("weights", "weights_scale") if name in samples}}
+    kernel = DiscreteHMCGibbs(NUTS(slab_program), modified=True)
     mcmc = MCMC(kernel, num_warmup=draws, num_samples=draws, num_chains=4, progress_bar=False)
 
     def call() -> Any:
@@ -80,15 +83,14 @@ def peer(kind: str, data: dict[str, np.ndarray], draws: int) -> dict[str, Any]:
 def compare(kind: str, n: int, p: int, correlation: float, seed: int, draws: int, peer_draws: int) -> None:
     """Score the true weights, with the global scale or with the weights whose inclusion is in doubt."""
     data, truth = simulated(n, p, correlation, seed)
-    rows = [isolated(library, kind, data, draws), isolated(peer, kind, data, peer_draws)]
+    samplers = nuts.SAMPLERS if kind == "horseshoe" else ["NumPyro"]  # the others take no discrete site
+    rows = [isolated(library, kind, data, draws), *(isolated(peer, kind, data, peer_draws, name) for name in samplers)]
     included = np.mean(rows[0]["draws"]["weights"] != 0, axis=(0, 1))
     scored = (truth != 0) | ((included > 0.1) & (included < 0.9))
     for row in rows:
         kept = row.pop("draws")
         row |= mixing(kept | {"weights": kept["weights"][..., scored]})
-        row["ess_per_s"] = row["ess"] / row["seconds"]
-    show(f"{kind}, n = {n:,}, p = {p:,}, correlation {correlation}, seed {seed}", rows)
-    print(f"ratio: {rows[0]['ess_per_s'] / rows[1]['ess_per_s']:.1f}")
+    show(f"{kind}, n = {n:,}, p = {p:,}, correlation {correlation}, seed {seed}", nuts.with_ratios(rows))
 
 
 def run(quick: bool) -> None:

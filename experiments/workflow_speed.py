@@ -1,4 +1,4 @@
-"""`calibrate` against a loop of NumPyro's NUTS, and the start of a command with and without compiled code cached.
+"""`calibrate` against a loop of NumPyro's NUTS.
 
 The peer keeps one `MCMC` object with `jit_model_args`, and draws until its mean ESS is the library's. Without a
 progress bar NumPyro compiles again for each run and never frees the code, so that loop is timed on a tenth of the
@@ -6,12 +6,7 @@ data sets and scaled. With a bar it compiles once, and takes each step from Pyth
 """
 
 import io
-import os
-import subprocess
 import sys
-import tempfile
-import time
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -63,23 +58,6 @@ def peer(design: np.ndarray, count: int, draws: int, bar: bool) -> dict[str, Any
     }
 
 
-def starts() -> list[dict[str, Any]]:
-    """The example study with so few draws that little but its start is left: the time to the first table."""
-    study = (Path(__file__).parents[1] / "examples" / "grasshopper.toml").read_text("utf-8").split("[sampling]")[0]
-    rows = []
-    with tempfile.TemporaryDirectory() as folder:
-        (Path(folder) / "study.toml").write_text(study + "[sampling]\nchains = 2\ndraws = 8\nwarmup = 0\nfolds = 2\n")
-        command = [sys.executable, "-u", "-m", "neuropyro", "compare", f"{folder}/study.toml", "--force", "--quiet"]
-        for name in ("first", "second"):
-            began, cache = time.perf_counter(), {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache"}
-            streams: Any = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
-            with subprocess.Popen([*command, "--out", folder], env=os.environ | cache, **streams) as process:
-                is_done = bool(process.stdout.readline())
-                rows.append({"run": name, "seconds": time.perf_counter() - began if is_done else np.nan})
-                process.kill()
-    return rows
-
-
 def run(quick: bool) -> None:
     design, count = np.random.default_rng(0).normal(size=(50, 5)), 20 if quick else 200
     ours = isolated(library, design, count)
@@ -89,5 +67,3 @@ def run(quick: bool) -> None:
         row["ratio"] = (row["seconds"] - row["compile_s"]) / (ours["seconds"] - ours["compile_s"])
         row["ratio_with_compiling"] = row["seconds"] / ours["seconds"]
     show(f"{count} regressions of 50 points on 5 predictors", rows)
-    if not quick:
-        show("The start of neuropyro compare", starts())
