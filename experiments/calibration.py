@@ -77,6 +77,11 @@ def cases() -> dict[str, tuple[m.Model, dict]]:
             signal | {"x": design},
         ),
         "GLM, Conway-Maxwell": (m.GLM({"x": m.Linear(prior=WEIGHT)}, "com-poisson", 2.0, WEIGHT, SCALE), signal),
+        "switching GLM, choices": (m.SwitchingGLM(2, {"x": m.Linear()}, "bernoulli"), signal),
+        "switching GLM, population": (
+            m.SwitchingGLM(3, {"x": smooth}, "negative-binomial", 2.0, WEIGHT, HALF),
+            signal | {"response": columns},
+        ),
         "GLM, normal and pooled": (
             m.GLM({"x": m.Filter(3, prior=smooth.prior, pooled=True)}, "normal", None, WEIGHT, HALF),
             signal | {"response": columns},

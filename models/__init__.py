@@ -46,6 +46,7 @@ if TYPE_CHECKING:
     from .sorting.mixture import MixtureSorter
     from .sorting.renewal.model import RenewalSorter
     from .sorting.tuned.model import TunedSorter
+    from .states.switching.model import SwitchingGLM
     from .synapses.cable import SynapseModel
     from .synapses.compartments import Compartments, cut
     from .synapses.morphology import Morphology
@@ -100,6 +101,7 @@ __all__ = [
     "SparseRegression",
     "SpikeAndSlab",
     "StimulusDecoder",
+    "SwitchingGLM",
     "SynapseModel",
     "Term",
     "TunedSorter",

@@ -42,6 +42,7 @@ from neuropyro.models import (
     SparseRegression,
     SpikeAndSlab,
     StimulusDecoder,
+    SwitchingGLM,
     SynapseModel,
     TunedSorter,
     VonMisesChain,
@@ -183,6 +184,20 @@ CASES = {
     "jittered": Case(JitteredGLM(1.0, NARROW, NARROW, jitter=NEAR_HALF, reach=12, algorithm="em"), BINS),
     "hierarchical": Case(HierarchicalGLM(1.0, NARROW, dist.InverseWishart(9.0, 2 * np.eye(2))), NEURONS),
     "common-input": Case(CommonInputGLM(1.0, 1, NARROW, NARROW, NARROW), NEURONS),
+    "switching": Case(
+        SwitchingGLM(2, {"x": Linear(prior=NARROW)}, intercept=NARROW),
+        {"x": POINTS["design"][:, 0], "trial": np.array([0, 0, 0, 1]), "response": BINS["counts"]},
+    ),
+    "switching-population": Case(
+        SwitchingGLM(
+            2,
+            {"h": History(1, prior=Horseshoe(NEAR_HALF, 0.5)), "x": Filter(2, prior=Smoothness(NEAR_HALF, 0.7, 1))},
+            "negative-binomial",
+            intercept=NARROW,
+            dispersion=NEAR_HALF,
+        ),
+        {"x": NEURONS["design"][:, 0], "response": COLUMNS["counts"]},
+    ),
     "tuned": Case(
         TunedSorter(1.0, 2, NARROW, NARROW, family="normal", covariance="identity", center=UNEVEN),
         EVENTS | {"times": np.array([0.5, 0.7, 1.0, 2.9]), "design": NEURONS["design"]},
@@ -239,6 +254,8 @@ DRAWN_BY_BLOCKS = {
     "glm-horseshoe": "weights_scale weights_local weights_unit",
     "glm-slab": "intercept weights_inclusion weights_scale weights_included weights_slab",
     "hierarchical": "coefficients mean cov",
+    "switching": "state transition initial intercept x",
+    "switching-population": "state transition initial intercept h_scale h_local h_unit x_scale x_unit dispersion",
     "polya": "amplitude length_scale intercept gain_spread modes gain",
     "synapses": "process_noise noise weights_scale weights_location weights_included weights_slab",
     "decoder-shared": "stimulus origin",
@@ -277,7 +294,7 @@ IN_CI = (
     *("beta-binomial", "beta-binomial-tree", "dirichlet", "gamma-poisson", "simplex", "von-mises", "von-mises-tree"),
     *("map-border", "map-gaussian", "regression-horseshoe", "synapses", "decoder-jitter"),
     *("glm-terms", "glm-smooth", "jittered-default", "hierarchical", "common-input"),
-    *("polya", "polya-mixture", "max-ent"),
+    *("switching", "polya", "polya-mixture", "max-ent"),
 )
 
 # Their programs are made of the same parts as one that CI runs under NumPyro.

@@ -203,7 +203,8 @@ def _starts(steps: Steps, guess: Values, given: Values, relax: str | None, seed:
         params = {name: params[name] for name in steps.sites}
         if any(faults.values()) and not np.isfinite(climb(steps, params, max_iter=1).objective[-1]):
             raise no_finite_start(steps.program, faults)
-    params = {name: params[name] for name in steps.sites}
+    # A search may have found weights that a structured prior composes, whose own sites are integrated out.
+    params = {name: params[name] for name in (*steps.sites, *steps.program.names("deterministic")) if name in params}
     if relax == "auto":
         worthwhile = isinstance(steps, ProgramSteps) and steps.labels and params and not given
         return [params, relax_steps(steps, params, "rem2", seed)] if worthwhile else [params]

@@ -94,7 +94,7 @@ class Dense(Product):
 class Restarting(Dense):
     """Trials end to end. `moves` (K + 1, K) has the law of a trial's first state as its last row.
 
-    A table (2K) has the likelihoods in its first half if the trial goes on, or in its second if it ends, and else zeros.
+    A table (2K) has the likelihoods in its first half if the trial goes on, and else in its second. The rest is zero.
     """
 
     def log_matrix(self, table: Array) -> Array:

@@ -30,7 +30,7 @@ from ..priors.population import TermPrior, term_prior
 from .checks import check_dt
 from .held_out import tied_bins
 from .kernels.predictor import Predictor, intercept_part
-from .observations.base import Family, Response
+from .observations.base import Family, Response, Start
 from .observations.families import FAMILIES
 from .observations.feedback import Feedback
 from .terms import entries
@@ -103,6 +103,15 @@ class TermModel(Paddable):
         """The class of the family."""
         return FAMILIES[self.family]
 
+    @property
+    def copies(self) -> tuple[int, ...]:
+        """The lengths of the axes that the intercept, the terms and the dispersion have before the neurons'."""
+        return ()
+
+    def dispersion_prior(self, start: Start) -> dist.Distribution | None:
+        """The default."""
+        return self.observation.dispersion_prior(start)
+
     def value(self, name: str, values: Values) -> Any:
         """A site's value, or the numbers at which it is fixed."""
         field = self.terms[name].prior if name in self.terms else self.fields()[name]
@@ -136,9 +145,9 @@ class TermModel(Paddable):
         object.__setattr__(self, "terms", entries.checked_terms(self.terms))
 
     def check(self, data: Values) -> Values:
-        checked = entries.checked(self.terms, self.observation, data, shape_of(self.intercept))
-        check_field("intercept", self.intercept, checked["response"].shape[1:], constraints.real)
-        check_field("dispersion", self.dispersion, checked["response"].shape[1:], constraints.positive)
+        checked = entries.checked(self.terms, self.observation, data, shape_of(self.intercept)[len(self.copies) :])
+        for name, domain in (("intercept", constraints.real), ("dispersion", constraints.positive)):
+            check_field(name, self.fields()[name], self.copies + checked["response"].shape[1:], domain)
         return checked
 
     def resolve(self, data: Values) -> Self:
@@ -152,13 +161,14 @@ class TermModel(Paddable):
             term = terms[name]
             if term.reads_response and self.family == "normal" and term.fields()["centre"] is None:
                 term = term._with(centre=start.intercept)
-            terms[name], offset = term.resolve(name, data | {"response": response}, np.asarray(start.gain))
+            gain = np.array(np.broadcast_to(start.gain, self.copies + response.shape[1:]))
+            terms[name], offset = term.resolve(name, data | {"response": response}, gain)
             offsets.append(offset)
         width = (1.0 if np.isnan(response).all() else 5.0) * start.gain * np.linalg.norm(offsets)
         return self._with(
             terms=Terms(terms),
             intercept=dist.Normal(start.intercept, width) if self.intercept is None else self.intercept,
-            dispersion=self.observation.dispersion_prior(start) if self.dispersion is None else self.dispersion,
+            dispersion=self.dispersion_prior(start) if self.dispersion is None else self.dispersion,
         )
 
     def fixed_at(self, params: Values) -> Self:

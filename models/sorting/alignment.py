@@ -8,10 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 import numpyro.distributions as dist
-from scipy.optimize import linear_sum_assignment
 
 from ...inference import Program, climb
 from ...inference.em.steps import into_support
+from ...inference.numerics.matching import matching_orders
 from ...inference.numerics.runtime import Values, to_numpy
 from ..core.fields import expanded, is_family, is_prior, shape_of, unwrapped
 from .base import UNIT_SITES, MixtureFields
@@ -43,25 +43,6 @@ def renumbered(draws: Values, n_units: int, voters: np.ndarray, sites: tuple[str
     for label, numbers in zip(draws["label"], numberings, strict=True):
         label[:] = numbers[label]  # in place, since the labels may be most of memory
     return draws | aligned
-
-
-def matching_orders(labels: np.ndarray, n_units: int) -> np.ndarray:
-    """For each row of labels (draw, event), the old unit (draw, K) that becomes each new one.
-
-    Each draw is matched by linear assignment to a reference labelling, so that the most events agree
-    (Papastamoulis and Iliopoulos 2010). The reference is the first draw, then the aligned consensus.
-    Labels of K and above belong to no unit.
-    """
-    labels, size = np.minimum(labels, n_units).astype(np.intp), n_units + 1
-
-    def match(rows: np.ndarray, reference: np.ndarray) -> np.ndarray:
-        overlaps = (np.bincount(reference * size + row, minlength=size**2).reshape(size, size) for row in rows)
-        return np.array([linear_sum_assignment(o[:-1, :-1], maximize=True)[1] for o in overlaps])
-
-    sample = labels[:: max(len(labels) // 50, 1)]
-    numbers = np.pad(np.argsort(match(sample, labels[0]), axis=1), ((0, 0), (0, 1)), constant_values=n_units)
-    votes = np.take_along_axis(numbers, sample, axis=1)
-    return match(labels, np.argmax([np.sum(votes == unit, axis=0) for unit in range(size)], axis=0))
 
 
 def assign_units(model: MixtureFields, found: Values, features: np.ndarray) -> Values:

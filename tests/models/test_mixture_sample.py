@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 import neuropyro
 from neuropyro.data.preparation import prepare
 from neuropyro.inference import NutsOptions, Program, build_sweep, initial_state, plan_sweep
+from neuropyro.inference.numerics.matching import matching_orders
 from neuropyro.models import MixtureSorter
-from neuropyro.models.sorting.alignment import matching_orders
 from neuropyro.results.containers import arviz
 from tests.helpers import QUIET, assert_mean, blobs
 

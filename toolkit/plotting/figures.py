@@ -17,10 +17,11 @@ from ..checking.predictive_checks import PredictiveCheck
 from ..inference.numerics.runtime import float64
 from ..models import Model
 from ..models.core.capabilities import HasRank, ShowsDraws
+from ..models.core.hidden_path import HasHiddenPath
 from ..models.core.named_terms import HasTerms
 from ..models.core.panels import Bands, Curves, Panel, Scores
 from ..results.containers import is_posterior, to_groups
-from ..results.fit import Fit
+from ..results.fit import Fit, contents
 from ..results.ladder import ladder_panels
 from ..results.posterior import model_and_data, pooled_draws, posterior_means
 from ..sorting.result import REFRACTORY, Sorting
@@ -123,7 +124,9 @@ def _panels(result: Any) -> list[Panel]:
     if isinstance(result, Smoothed):
         return result.panels()
     if isinstance(result.model if isinstance(result, Fit) else model_and_data(result)[0], HasTerms):
-        return [panel for term in term_summaries(result).values() for panel in term_panels(term)]
+        model, data, draws = contents(result)
+        path = model.path_panels(draws, data) if isinstance(model, HasHiddenPath) else []
+        return path + [panel for term in term_summaries(result).values() for panel in term_panels(term)]
     if isinstance(result, Fit):
         return (
             result.model.panels(result.latents | result.params, result.data) if isinstance(result.model, Model) else []

@@ -14,6 +14,8 @@ _BAND = ("lower", "upper")
 
 def term_panels(term: xr.Dataset) -> list[Panel]:
     """One neuron in full; a few overlaid; and many as tiles, of the clearest, with an image of all."""
+    if "state" in term.dims:
+        return _by_state(term)
     if "rate" in term:
         rates = {"rate": "mean", "rate_lower": "lower", "rate_upper": "upper"}
         term = term.drop_vars(rates.values()).rename(rates)
@@ -28,6 +30,16 @@ def term_panels(term: xr.Dataset) -> list[Panel]:
     if "condition" in term.dims:
         return [panel for label, part in _along(term, "condition") for panel in _fields(part, f"{title}, {label}", own)]
     return _fields(term, title, own)
+
+
+def _by_state(term: xr.Dataset) -> list[Panel]:
+    """Hidden states are shown as conditions are. They get a panel each if it has those too, or several columns."""
+    term = term.assign_coords(state=[f"state {label}" for label in term["state"].values])
+    has_columns = term["mean"].ndim == 2 and bool({"column", "level"} & set(term.dims))
+    if "condition" not in term.dims and not has_columns:
+        return term_panels(term.rename(state="condition"))
+    parts = (part.assign_attrs(term=f"{term.attrs['term']}, {label}") for label, part in _along(term, "state"))
+    return [panel for part in parts for panel in term_panels(part)]
 
 
 def _fields(term: xr.Dataset, title: str, own: list[str]) -> list[Panel]:

@@ -49,8 +49,8 @@ def simulate(
     is_key = isinstance(seed, jax.Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key)
     if not is_key:
         check_count("seed", seed, 0)
-    if isinstance(model, HasTerms) and "response" not in (data or ()) and np.ndim((params or {}).get("intercept")) == 1:
-        model = _as_population(model, len(params["intercept"]))
+    if isinstance(model, HasTerms) and "response" not in (data or ()):
+        model = _as_population(model, np.shape((params or {}).get("intercept")))
     model, data, labels = prepare_labelled(model, data)
     model, params, fixed = _with_weights(model, dict(params or {}), data)
     program = Program.bind(model, data)
@@ -73,9 +73,10 @@ def simulate(
     return given | {site.name: sites[site.name] for site in program.sites if site.name in sites} | sites
 
 
-def _as_population(model: Any, count: int) -> Any:
+def _as_population(model: Any, shape: tuple[int, ...]) -> Any:
     """With no response, the shape of the intercept's prior says how many neurons there are."""
-    return model.with_priors(intercept=dist.Normal(np.zeros(count))) if model.intercept is None else model
+    is_due = model.intercept is None and len(shape) == len(model.copies) + 1
+    return model.with_priors(intercept=dist.Normal(np.zeros(shape))) if is_due else model
 
 
 def _with_weights(model: Any, params: Values, data: Values) -> tuple[Any, Values, Values]:
@@ -87,9 +88,8 @@ def _with_weights(model: Any, params: Values, data: Values) -> tuple[Any, Values
     rest = {n: value for n, value in params.items() if n not in fixed and not n.startswith(parts)}
     for name in fixed.keys() & terms.keys():
         fixed[name] = validate_field(f"params[{name!r}]", fixed[name])
-        check_field(
-            f"params[{name!r}]", fixed[name], (*data["response"].shape[1:], *terms[name].shape), constraints.real
-        )
+        shape = (*model.copies, *data["response"].shape[1:], *terms[name].shape)
+        check_field(f"params[{name!r}]", fixed[name], shape, constraints.real)
     if fixed:
         model = model.fixed_at(fixed) if terms else prepare(dataclasses.replace(model, **fixed), data)[0]
     return model, rest, fixed

@@ -8,11 +8,12 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from ....inference.numerics.matching import matching_orders
 from ....inference.numerics.runtime import Values, compiled, to_numpy, widen
 from ...core import panels as kinds
 from ...core.fields import shape_of
 from .. import timing
-from ..alignment import is_exchangeable, matching_orders
+from ..alignment import is_exchangeable
 from .shapes import CellModel, ShapeModel
 from .trains import Cells, Layout
 

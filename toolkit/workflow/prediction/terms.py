@@ -40,7 +40,7 @@ def term_summaries(result: Any, names: Sequence[str] | None = None, probability:
         if (mask := model.terms[name].mask()) is not None:  # where a term has no effect, its site is only its prior
             arrays = {key: array * mask for key, array in arrays.items()}
         units = dict.fromkeys(arrays, model.observation.unit)
-        if isinstance(model.terms[name], Tuning):
+        if isinstance(model.terms[name], Tuning) and not model.copies:
             (subject, longer, _), (middle, each) = padded(*widen((model, data))), widen((centre, draws))
             at_centre, at_draws, bins = map(np.asarray, mean_responses(subject, name, middle, each, longer))
             is_rate = model.dt is not None and model.observation.support.is_discrete
@@ -60,7 +60,8 @@ def term_summaries(result: Any, names: Sequence[str] | None = None, probability:
 def _coordinates(model: Any, name: str, data: Values, labels: Values, shape: tuple[int, ...]) -> Values:
     """A term's axes under their short names, with lags in seconds."""
     term, full = model.terms[name], model.site_axes(data)[name]
-    short = ["neuron"] * (data["response"].ndim - 1) + ["condition"] * (term.by is not None)
+    short = ["state"] * len(model.copies) + ["neuron"] * (data["response"].ndim - 1)
+    short += ["condition"] * (term.by is not None)
     short += list(term.coordinates(len(shape) - len(short)))
     coords = {}
     for axis, long, size in zip(short, full, shape, strict=True):

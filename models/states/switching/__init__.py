@@ -1,0 +1,1 @@
+"""The GLM whose terms switch with a hidden Markov state."""
