@@ -46,8 +46,9 @@ def accepts(key: Array, gain: Array) -> Array:
 
 
 def change(excess: Excess, old: Array, new: Array) -> Array:
-    """Of the excess between two sets of coefficients, in one pass over the design. An overflow counts as −∞."""
-    before, after = jnp.nan_to_num(jax.vmap(excess)(jnp.stack([old, new])), nan=-jnp.inf, neginf=-jnp.inf)
+    """Of the excess between two sets of coefficients. An overflow counts as −∞."""
+    both = jax.lax.map(excess, jnp.stack([old, new]))  # in a batch of two, each product is many times slower
+    before, after = jnp.nan_to_num(both, nan=-jnp.inf, neginf=-jnp.inf)
     return after - before
 
 
