@@ -1,5 +1,6 @@
 """Arithmetic on logarithms that keeps exact zeros, with finite gradients there."""
 
+import functools
 from typing import Any
 
 import jax
@@ -28,6 +29,17 @@ def log_sum(log_weights: Array, axis: int = 0) -> Array:
 def log_add(first: Any, second: Any) -> Array:
     """`log_sum` of two arrays that broadcast."""
     return log_sum(jnp.stack(jnp.broadcast_arrays(first, second)))
+
+
+@jax.custom_jvp
+def softplus(x: Array) -> Array:
+    """log(1 + eˣ), by the series of artanh. On a CPU that is vectorised, where a logarithm in float64 is not."""
+    ratio = 1 / (1 + 2 * jnp.exp(jnp.abs(x)))  # at most a third
+    series = functools.reduce(lambda total, power: total * ratio**2 + 2 / power, range(33, 0, -2), 0 * ratio)
+    return jnp.maximum(x, 0.0) + ratio * series
+
+
+softplus.defjvps(lambda change, _, x: change * jax.nn.sigmoid(x))
 
 
 def invert(uniform: Array, log_weights: Array) -> Array:

@@ -57,6 +57,14 @@ def test_the_worst_of_subsamples_keeps_the_posterior(name, monkeypatch):
 
 
 @pytest.mark.long
+def test_scales_that_walk_under_cavities_keep_the_posterior(monkeypatch):
+    monkeypatch.setattr(sampling, "_MANY", 0)
+    jax.clear_caches()
+    assert contract.check_blocks(*CASES["glm-bernoulli"], draws=20_000).startswith("The blocks")
+    jax.clear_caches()
+
+
+@pytest.mark.long
 def test_a_smooth_filter_and_refractory_history_mix_with_their_scales():
     posterior = neuropyro.sample(glm_sampling.MODEL, glm_sampling.simulated(100_000), chains=2, warmup=50, **QUIET)
     assert mixing(posterior["posterior"], "sound", "sound_scale", "history", "history_scale")["ess"] > 600

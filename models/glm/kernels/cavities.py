@@ -1,15 +1,20 @@
 """One neuron's normal posterior, and what its likelihood says of each coefficient with the others integrated out.
 
-This runs in LAPACK on the host, because the size of its matrices changes from round to round.
+A fit runs this in LAPACK on the host, because the size of its matrices changes from round to round.
 """
 
 from __future__ import annotations
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.scipy.linalg import solve_triangular
 from scipy.linalg import lapack
+
+from ....inference.gibbs.stand_in import Normal, Surrogate
 
 _FAINT = 1e-7  # the least prior variance, in squared standard errors, from which rounding lets a cavity be read
 _ALWAYS_WHOLE = 1024  # coefficients
@@ -57,6 +62,31 @@ def posterior(curvature: np.ndarray, sd: np.ndarray, whole: bool = False) -> Pos
         root = np.diag((1 + signal) ** -0.5)
         root[np.ix_(kept, kept)] = inverse
     return Posterior(root, sd, float(log_volume), np.maximum(precision, 0.0), np.clip(overlap, 0.0, 0.9))
+
+
+def decorrelated(precision: Any, shift: Any, overlap: Any, sd: Any) -> tuple[Any, Any, Any]:
+    """Factors and their weights, under which the evidence at this `sd` has its slope, and nearly its true curvature.
+
+    Each of k copies of a column seems to have little of its own to say, and a step would overshoot k-fold. It is
+    taken as 1 / k of a coefficient that says what they all do.
+    """
+    signal = precision * sd**2
+    overlap = overlap * (signal > 1e-6)
+    copies = 1 + overlap / signal.clip(1e-6)
+    return precision * copies / (1 - overlap), shift * copies**0.5 / (1 - overlap), 1 / copies
+
+
+def factors(surrogate: Surrogate, prior: Normal) -> Array:
+    """Those (3, M, D) of a quadratic likelihood under a diagonal prior, about its mean, inside compiled code."""
+    diagonal = jnp.diagonal(surrogate.curvature, axis1=1, axis2=2)
+    sd = jnp.maximum(prior.root, jnp.where(diagonal > 1e-200, _FAINT / diagonal, 1e-200) ** 0.5)
+    law, probes = surrogate.given(Normal(prior.mean, sd)), _probes(sd.shape[1])
+    inverse = solve_triangular(law.factor, jnp.broadcast_to(jnp.eye(len(probes)), law.factor.shape), lower=True)
+    left = jnp.sum(inverse**2, axis=1)
+    between = jnp.mean((inverse.mT @ (inverse @ probes) - left[..., None] * probes) ** 2, axis=2)
+    overlap = jnp.clip(between / jnp.maximum(left * (1 - left), 1e-300), 0.0, 0.9)
+    precision, shift = jnp.maximum(1 / left - 1, 0.0) / sd**2, law.units(0 * law.centre) / left / sd
+    return jnp.stack(decorrelated(precision, shift, overlap, sd))
 
 
 def message(own: Posterior, places: np.ndarray) -> np.ndarray:

@@ -176,10 +176,7 @@ class _Population:
 
 
 class TermFit:
-    """The state of a fit between rounds, as NumPy arrays with a row for each neuron.
-
-    Its `problem` may be given another likelihood between rounds, as in EM.
-    """
+    """The state of a fit between rounds, as NumPy arrays with a row for each neuron."""
 
     def __init__(self, problem: Problem, start: Values, use_prior: bool, tol: float) -> None:
         self.problem, self.use_prior, self.tol = jax.device_put(problem), use_prior, tol
@@ -208,8 +205,6 @@ class TermFit:
     def climb(self, index: int) -> None:
         """Take each neuron that is still moving towards its mode, and read its cavities there."""
         predictor, whole = self.problem.predictor, self.whole
-        if whole.likelihood is not self.problem.likelihood or whole.predictor is not predictor:
-            whole.predictor, whole.likelihood, self.sample = predictor, self.problem.likelihood, None
         if index in _RENEWALS and predictor.n_neurons == 1 and 2 * predictor.length * predictor.size**2 < _CHEAP_GRAM:
             whole.shared = None
         if self.sample is None or not self._climbed_by_sample(self.sample, index):

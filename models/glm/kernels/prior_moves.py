@@ -6,6 +6,7 @@ A chain's `State` has the scales by site, and the standard normal u of coefficie
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -19,11 +20,12 @@ from ....inference.gibbs.guided_moves import Excess, Scales, accepts, carried, c
 from ....inference.gibbs.stand_in import Conditional, Normal, Surrogate
 from ....inference.numerics.runtime import Values
 from ...core.fields import is_prior, unwrapped
-from ...priors.base import WeightPrior
+from ...priors.base import WeightPrior, normal_evidence
 from ...priors.population import TermPrior, term_prior
+from . import cavities
 
 _MOST_NUMBERS = 4  # in one neuron's site that a random walk moves
-_WORK = 2e9  # of the Cholesky factors in one walk, in units of D³
+_CAVITIES = "/cavities"  # their name among the roots, which no site can have
 _GRID = np.sinh(np.linspace(-4.5, 4.5, 301))
 
 
@@ -135,6 +137,12 @@ class Priors(NamedTuple):
         walks += [population.scales(True) for population, _ in self.populations]
         return {next(iter(scales.priors)): first_root(scales, values) for scales in walks if scales.priors}
 
+    def with_cavities(self, surrogate: Surrogate, values: Values, roots: Values) -> Values:
+        """The `roots` and the stand-in's cavities at `values`, under which a step of a walk costs O(D)."""
+        precision, shift, weights = cavities.factors(surrogate, self.law(values))
+        total = surrogate.curvature[:, :1, 0] + 1e-300  # so that they follow any tempering
+        return roots | {_CAVITIES: jnp.stack([precision / total, shift / total, weights])}
+
     def walk(
         self, key: Array, surrogate: Surrogate, values: Values, roots: Values, own: bool, rate: float = 0
     ) -> tuple[Values, Values]:
@@ -142,10 +150,12 @@ class Priors(NamedTuple):
         if not (scales := self.scales(own)).priors:
             return values, roots
         size = roots[name := next(iter(scales.priors))].shape[1]
-        count = 15 * size if rate else int(min(6 * size, 2 + _WORK // surrogate.slope.shape[1] ** 3))
+        rough = self._rough_evidence(surrogate, roots)  # whose steps are cheap beside the factor that tests them
+        count = size * max(15 if rate else 6, bool(rough) * surrogate.slope.shape[1] // 12)
 
         def log_evidence(values: Values) -> Array:
-            return surrogate.given(self.law(values)).log_evidence + self._log_inclusions(values)
+            law = self.law(values)
+            return (rough(law) if rough else surrogate.given(law).log_evidence) + self._log_inclusions(values)
 
         values, root = scales.walk(key, values, log_evidence, roots[name], count, rate)
         return values, roots | {name: root}
@@ -156,7 +166,9 @@ class Priors(NamedTuple):
         """That walk from a state whose `law` is known, and then one test."""
         (walk_key, test_key), scales = jax.random.split(key), self.scales(own)
         values = self.walk(walk_key, surrogate, state.values, roots, own)[0]
-        unit, gain = carried(excess, law, surrogate.given(self.law(values)), state.unit)
+        unit, gain = carried(excess, law, new := surrogate.given(self.law(values)), state.unit)
+        if rough := self._rough_evidence(surrogate, roots):
+            gain += new.log_evidence - law.log_evidence - rough(new.prior) + rough(law.prior)
         taken = accepts(test_key, gain.reshape(scales.rows, -1).sum(axis=1))
         return state.updated(taken, {name: values[name] for name in scales.priors}, unit)
 
@@ -234,6 +246,13 @@ class Priors(NamedTuple):
             local = self.move_locals(local_key, surrogate, no_excess, state)
             scaled = choose(jax.random.bernoulli(order_key, shape=(1,)), local, scaled)
         return self.stored(scaled), roots
+
+    def _rough_evidence(self, surrogate: Surrogate, roots: Values) -> Callable[[Normal], Array] | None:
+        """The log evidence (M) of a prior under the cavities, if the `roots` have them for these coefficients."""
+        if _CAVITIES not in roots or roots[_CAVITIES].shape[1:] != surrogate.slope.shape:
+            return None
+        (precision, shift, weights), total = roots[_CAVITIES], surrogate.curvature[:, :1, 0]
+        return lambda law: jnp.sum(weights * normal_evidence(law.root, total * precision, total * shift), axis=1)
 
     def _log_inclusions(self, values: Values) -> Array:
         """The log prior (M) of any indicators, whose rate is among the scales."""

@@ -49,6 +49,7 @@ from .predictor import Columns, Part, Predictor
 from .prior_moves import Priors, State, can_walk, first_root, no_excess, typical
 
 _ROUNDS = 14  # of Newton's method, by turns with the scales, in which the stand-in is built
+_MANY = 300  # coefficients, beyond which the scales walk under cavities, and a sweep repeats fewer moves
 _ADAPTING = 0.4  # the rate at which a walk's steps are tuned in those rounds
 
 
@@ -115,8 +116,8 @@ class Guide(NamedTuple):
 class GuidedKernel(Kernel):
     """One block for every term whose prior is normal given its scales, with those scales and any dispersion.
 
-    Its model has `problem(data)`. A sweep costs a few passes over the data, and some tens of Cholesky factors of O(D³)
-    for each neuron.
+    Its model has `problem(data)`. A sweep costs a few passes over the data, and Cholesky factors of O(D³) for each
+    neuron: some tens, or a few where D is in the hundreds.
     """
 
     guide: Guide | None = None
@@ -187,6 +188,8 @@ def _prepared(problem: Problem) -> Guide:
         parabolas = about.parabolas(regression)
         surrogate = parabolas.summed(regression)
         loose = priors.loosened(surrogate)
+        if predictor.size > _MANY:
+            roots = loose.with_cavities(surrogate, values, roots)
         for own in (False, True):
             values, roots = loose.walk(next(keys), surrogate, values, roots, own, _ADAPTING)
         if loose.populations or loose.local_sites:
@@ -208,7 +211,10 @@ def _prepared(problem: Problem) -> Guide:
 
     flat, keys = Regression.of(problem, values).flat(), jax.random.split(key, _ROUNDS + 1)
     blank = jnp.zeros((predictor.n_neurons, predictor.size, predictor.size))
-    first = values, roots, flat, Parabolas(*flat), Surrogate(blank[:, 0], blank)
+    nothing = Surrogate(blank[:, 0], blank)
+    if predictor.size > _MANY:
+        roots = jax.tree.map(jnp.zeros_like, jax.eval_shape(priors.with_cavities, nothing, values, roots)) | roots
+    first = values, roots, flat, Parabolas(*flat), nothing
     values, roots, about, parabolas, surrogate = jax.lax.scan(improve, first, keys[1:])[0]
 
     regression, subsample = Regression.of(problem, values), None
@@ -286,21 +292,24 @@ def _move_neurons(
         moves.append(lambda key, _, state: priors.move_scales_alone(key, state, own=True))
         moves.append(lambda key, law, at: priors.move_scales(key, surrogate, cheap, law, at, guide.roots, own=True))
 
-    def step(carry: tuple[Conditional, State], each: tuple[Array, Array]) -> tuple[tuple[Conditional, State], None]:
-        state = jax.lax.switch(each[0], moves, each[1], *carry)
-        return (
-            jax.lax.cond(each[0] < 2, lambda: carry[0], lambda: surrogate.given(priors.law(state.values))),
-            state,
-        ), None
+    def step(carry: tuple[Conditional, State], each: tuple[Array, ...]) -> tuple[tuple[Conditional, State], None]:
+        index, key, renews = each
+        state = jax.lax.switch(index, moves, key, *carry)
+        return (jax.lax.cond(renews, lambda: surrogate.given(priors.law(state.values)), lambda: carry[0]), state), None
 
     moves_key, order_key, jump_key, test_key = jax.random.split(key, 4)
     backwards, jumps = jax.random.uniform(order_key, (2,)) < np.array([0.5, JUMP_SHARE])
     is_short = 200 <= n_bins <= 5000  # few spikes make a poor stand-in, and a pass is cheap
     one_round = np.r_[: len(moves), np.full(3 * bool(priors.local_sites), 2)]  # local scales are slow, and cheap
-    order = jnp.tile(one_round, 1 + 2 * (cheap is not exact or is_short) + bool(priors.local_sites))
+    repeats = (cheap is not exact or is_short) and state.unit.shape[1] <= _MANY
+    rounds = 1 + 2 * repeats + bool(priors.local_sites)
+    order = jnp.tile(one_round, rounds)
     order = order if cheap is exact else jnp.where(backwards, order[::-1], order)  # so that the whole is reversible
+    # All moves but the first two change the law, and only those two and a walk of the scales read it.
+    reads = (order < 2) | (order == len(moves) - 1) & bool(priors.scales(own=True).priors)
+    renews = (order >= 2) & jnp.append(reads[1:], True)
     first = surrogate.given(priors.law(state.values))
-    last, moved = jax.lax.scan(step, (first, state), (order, jax.random.split(moves_key, len(order))))[0]
+    last, moved = jax.lax.scan(step, (first, state), (order, jax.random.split(moves_key, len(order)), renews))[0]
     if cheap is exact:
         return moved._replace(unit=jumped(jump_key, exact, last, moved.unit))
     before, after = first.prior.coefficients(state.unit), last.prior.coefficients(moved.unit)

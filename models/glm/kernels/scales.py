@@ -22,6 +22,7 @@ from numpyro.distributions.transforms import biject_to
 from ....inference.numerics.runtime import Values, compiled, to_numpy
 from ...priors.base import normal_evidence
 from ...priors.population import TermPrior
+from .cavities import decorrelated
 
 SETTLED = 1e-3
 """The gain of log evidence below which scales stay: they are then within a twentieth of their standard error."""
@@ -144,18 +145,9 @@ class Learner:
         return np.maximum(self.moments.sd**-2.0 - cavity.precision, _WEAKEST * cavity.precision) ** -0.5
 
     def _decorrelated(self, cavity: Cavity) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Factors and their weights, under which the evidence has the same slope, but nearly the true curvature.
-
-        Each of k copies of a column seems to have little of its own to say, and a step would overshoot k-fold. It is
-        taken as 1 / k of a coefficient that says what they all do.
-        """
         if self.prior.is_mixture:
             return cavity.precision, cavity.shift, np.ones_like(cavity.shift)
-        variance = self.sd**2 + 1e-300
-        signal = cavity.precision * variance
-        overlap = np.where(signal > 1e-6, cavity.overlap, 0.0)
-        copies = 1 + overlap / np.maximum(signal, 1e-6)
-        return cavity.precision * copies / (1 - overlap), cavity.shift * np.sqrt(copies) / (1 - overlap), 1 / copies
+        return decorrelated(*cavity, self.sd)
 
     def _heights(self, precision: Any, shift: Any, weights: Any, use_prior: bool) -> Callable[[Any], np.ndarray]:
         factors, size = jax.device_put((precision, shift, weights)), _most_points(self.point.shape[1])

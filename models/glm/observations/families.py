@@ -14,6 +14,7 @@ from numpyro.distributions import constraints
 
 from ....inference.numerics.draws import gamma
 from ....inference.numerics.factorials import log_factorials, poisson_quantile, stirling_gap
+from ....inference.numerics.logspace import softplus
 from ...core.fields import first_position, real_array
 from .base import Family, Start, seen_and_total, with_slope
 from .conway_maxwell import ConwayMaxwell
@@ -55,7 +56,7 @@ class SoftplusPoisson(Poisson):
         return Start(np.where(observed, intercept, 0.0), np.where(observed, gain, 1.0))
 
     def _log_mean(self, predictor: Array) -> Array:
-        exact = jnp.log(jax.nn.softplus(jnp.maximum(predictor, -30)))  # below which the rate is exp(η), and underflows
+        exact = jnp.log(softplus(jnp.maximum(predictor, -30)))  # below which the rate is exp(η), and underflows
         return jnp.where(predictor < -30, predictor, exact) + jnp.log(self.dt)
 
     def _slopes(self, y: Array, predictor: Array) -> tuple[Array, Array]:
@@ -103,7 +104,7 @@ class Bernoulli(Family):
         return np.any(totals[_LONGEST_BURST:] - totals[:-_LONGEST_BURST] == _LONGEST_BURST, axis=0) & (self.dt < 0.005)
 
     def _log_kernel(self, y: Array, predictor: Array) -> Array:
-        return y * predictor - jax.nn.softplus(predictor)
+        return y * predictor - softplus(predictor)
 
     def _slopes(self, y: Array, predictor: Array) -> tuple[Array, Array]:
         chance = self.mean(predictor)
@@ -142,7 +143,7 @@ class NegativeBinomial(Family):
 
     def _log_kernel(self, y: Array, predictor: Array) -> Array:
         log_mean = self._log_mean(predictor)
-        return y * log_mean - (y + 1 / self.dispersion) * jax.nn.softplus(log_mean + jnp.log(self.dispersion))
+        return y * log_mean - (y + 1 / self.dispersion) * softplus(log_mean + jnp.log(self.dispersion))
 
     def _log_base(self, y: Array) -> Array:
         """log Π_{k<y} (1 + k · dispersion) / y!, by Stirling's series, which is exact for a tiny dispersion too."""
