@@ -20,28 +20,29 @@ from ...inference.numerics.runtime import Values, pytree
 from ...inference.numerics.splitmix import quick_key
 from ..core.fields import is_family, unwrapped
 from .base import IntegratedSteps
-from .kernels.linear import Linear
+from .kernels.newton import Responses
+from .kernels.predictor import Predictor
 from .kernels.sampling import Regression
-from .observations.base import Family
-from .observations.log_poisson import log_factorials
 from .poisson import PoissonGLM
 
 _ROUNDS = 10  # of Newton's method and EM, in which the stand-ins are built
 
 
-class _Counts(NamedTuple):
-    """One neuron's, as a likelihood of η to the power `beta`."""
+class _Neuron(NamedTuple):
+    """One neuron's posterior as a `Hill` in u, where its coefficients are mean + root u."""
 
-    counts: Array
-    family: Family
-    beta: Any
+    predictor: Predictor
+    likelihood: Responses
+    mean: Array
+    root: Array
 
-    def log(self, predictor: Array) -> Array:
-        return self.beta * self.family.log_kernel(self.counts, predictor).sum()
+    def height(self, point: Array) -> tuple[Array, Array]:
+        value = self.predictor.times((self.mean + self.root @ point)[None], jnp.zeros(1, int))
+        return self.likelihood.log(value)[0] - point @ point / 2, value
 
-    def information(self, design: Array, predictor: Array) -> Array:
-        rows = jnp.column_stack([jnp.ones(len(design)), design])
-        return self.beta * rows.T * self.family.slopes(self.counts, predictor)[1] @ rows
+    def curvature(self, product: Array) -> Array:
+        gram = self.predictor.gram(self.likelihood.slopes(product)[1][:, 0], 0)
+        return jnp.eye(len(gram)) + self.root.T @ gram @ self.root
 
 
 class Laws(NamedTuple):
@@ -62,12 +63,13 @@ def neuron_laws(model: Any, values: Values, data: Values, beta: Any) -> Laws:
     root, regression = jnp.linalg.cholesky(cov), _regression(model, data)
 
     def one(own: tuple[Array, Array]) -> Laws:
-        linear = Linear(data["design"], _Counts(own[0], regression.family, beta), mean, root)
-        log_evidence, unit, factor = integrate(linear, linear.start(own[1]))
-        return Laws(linear.coefficients(unit), linear.covariance(factor), log_evidence)
+        likelihood = Responses(own[0][:, None], regression.family, jnp.full((1, 1), beta))
+        start = solve_triangular(root, own[1] * jnp.eye(len(mean))[0] - mean, lower=True)  # a flat rate cannot overflow
+        log_evidence, unit, factor = integrate(_Neuron(regression.predictor, likelihood, mean, root), start)
+        half = solve_triangular(factor, root.T, lower=True)
+        return Laws(mean + root @ unit, half.T @ half, log_evidence + likelihood.constant()[0])
 
-    laws = jax.lax.map(one, (data["counts"].T, regression.flat().predictor[0]))
-    return laws._replace(log_evidence=laws.log_evidence - beta * log_factorials(data["counts"]).sum(axis=0))
+    return jax.lax.map(one, (data["counts"].T, regression.flat().predictor[0]))
 
 
 def _regression(model: Any, data: Values) -> Regression:

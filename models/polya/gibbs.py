@@ -19,8 +19,8 @@ from ...inference.numerics.laplace import maximise, root_of
 from ...inference.numerics.runtime import Values, compiled
 from ...inference.numerics.splitmix import quick_key
 from ..core.fields import is_family, is_prior, unwrapped
-from ..glm.kernels.linear import Linear
 from .gains import log_gain_integral, stability
+from .linear import Linear
 
 _SCALE_STEPS = 14
 _DRAWS = 400  # for a fit's bands

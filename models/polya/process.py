@@ -21,11 +21,11 @@ from ..core.fields import Field, check_count, check_field, is_prior, observe, re
 from ..core.panels import Curves, Intervals, Panel
 from ..glm import checks, views
 from ..glm.base import IntegratedSteps, RateModel
-from ..glm.kernels.linear import Linear
 from ..glm.observations.log_poisson import LogPoisson, log_factorials
 from ..priors.starts import start_sites
 from . import gibbs, profile
 from .gains import Trials, log_gain_integral, stability
+from .linear import Linear
 
 
 class PolyaProcess(RateModel):

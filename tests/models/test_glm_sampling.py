@@ -104,6 +104,20 @@ def test_jitter_is_recovered_with_terms():
 
 
 @pytest.mark.long
+def test_a_population_shares_its_jitter_and_pools_its_filters():
+    rng = np.random.default_rng(0)
+    sound, truth = rng.normal(size=4000), np.sin(np.arange(8) / 1.2) / 3 + 0.03 * rng.normal(size=(6, 8))
+    spikes = rng.poisson(0.4 * np.exp([np.convolve(sound, own)[:4000] for own in truth]))
+    times = [np.repeat(np.arange(4000), own) + rng.random(own.sum()) + rng.normal(0, 1.5, own.sum()) for own in spikes]
+    data = {"sound": sound, "response": np.transpose([np.histogram(own, np.arange(4001))[0] for own in times])}
+    fit = neuropyro.fit(GLM({"sound": Filter(8, pooled=True)}, dt=DT, jitter=dist.HalfNormal(3 * DT)), data, **QUIET)
+    errors, bands = fit.stderr(), neuropyro.filters(fit, "sound")
+    assert abs(fit.params["jitter"] - 1.5 * DT) < min(4 * errors["jitter"], 0.3 * DT)
+    np.testing.assert_allclose(fit.params["sound_mean"], truth.mean(axis=0), atol=0.1)
+    assert np.mean((bands["lower"] < truth) & (truth < bands["upper"])) > 0.8
+
+
+@pytest.mark.long
 def test_the_default_prior_gives_one_jitter_by_either_algorithm():
     data = jittered(0, 3.0)[0]
     fit = neuropyro.fit(JitteredGLM(DT, algorithm="em"), data, **QUIET)
