@@ -7,7 +7,7 @@ import numpy as np
 from ..numerics.runtime import Values
 
 _FEWEST_ROWS = 16
-_SPARE_ROWS = 8  # a stride that is a power of two would send every column to the same lines of the cache
+_SPARE_ROWS = 8  # so that a power of two shares its class with the lengths just above it
 _CLASSES_AN_OCTAVE = {2**9: 2, 2**15: 4, 2**18: 8, np.inf: 16}  # up to each length
 
 

@@ -53,6 +53,12 @@ def steps(n, name="counts", shape=()):
     return {name: with_gap(np.random.default_rng(0).integers(0, 3, (n, *shape)))}
 
 
+def driven(n):
+    """Five neurons that share an input, which steps up and down."""
+    drive = np.sign(np.sin(np.arange(n) / 6))[:, None] * np.linspace(0.5, 1.0, 5)
+    return {"response": with_gap(np.random.default_rng(0).poisson(3 * np.exp(drive))), "trial": np.arange(n) // 50}
+
+
 TERMS = {"sound": models.Filter(4), "side": models.Linear((0, 1, 2)), "history": models.History(3)}
 CASES = {
     "glm": (models.GLM(TERMS, dt=0.1), term_data),
@@ -60,6 +66,8 @@ CASES = {
     "regression": (models.SparseRegression(dist.Normal(0.0, 1.0)), lambda n: design_data(n, "response")),
     "population": (models.HierarchicalGLM(dt=0.1), lambda n: {"design": np.sin(np.c_[:n])} | steps(n, shape=(3,))),
     "words": (models.PairwiseMaxEnt(), lambda n: {"words": steps(n, shape=(3,))["counts"] % 2}),
+    "switching": (models.SwitchingGLM(), driven),
+    "latent": (models.LatentDynamics(), driven),
     "mixture": (models.MixtureSorter(2, "normal", "diagonal"), events),
     "beta": (models.BetaBinomialChain(4, jump=0.1), lambda n: steps(n, "successes") | {"trials": 2}),
     "gamma": (models.GammaPoissonChain(6, 5.0, 1.0, 2.0), steps),  # whose truncation loses weight at every step
@@ -180,7 +188,8 @@ def test_the_bound_on_a_truncation_counts_no_padding(without_padding):
 
 
 @pytest.mark.parametrize(
-    "name", ["poisson", *slow("mixture"), *long("glm", "regression", "population", "words", "learnt")]
+    "name",
+    ["poisson", *slow("mixture"), *long("glm", "regression", "population", "words", "switching", "latent", "learnt")],
 )
 def test_a_fit_is_that_of_the_data_alone(name, without_padding, compilations):
     model, make = CASES[name]
@@ -196,7 +205,7 @@ def test_a_fit_is_that_of_the_data_alone(name, without_padding, compilations):
     assert names == []
 
 
-@pytest.mark.parametrize("name", [*slow("poisson"), *long("glm")])
+@pytest.mark.parametrize("name", [*slow("poisson"), *long("glm", "switching", "latent")])
 def test_so_are_its_predictions_scores_and_errors(name, without_padding, compilations):
     model, make = CASES[name]
 
