@@ -18,6 +18,7 @@ from neuropyro.data.preparation import bind, prepare
 from neuropyro.inference.numerics.runtime import compiled
 from neuropyro.inference.program.padding import size_class
 from neuropyro.models.core.padding import Paddable, padded
+from neuropyro.models.states.latent.model import LatentDynamics
 from neuropyro.results import log_likelihood
 from neuropyro.workflow import sampling
 
@@ -67,7 +68,7 @@ CASES = {
     "population": (models.HierarchicalGLM(dt=0.1), lambda n: {"design": np.sin(np.c_[:n])} | steps(n, shape=(3,))),
     "words": (models.PairwiseMaxEnt(), lambda n: {"words": steps(n, shape=(3,))["counts"] % 2}),
     "switching": (models.SwitchingGLM(), driven),
-    "latent": (models.LatentDynamics(), driven),
+    "latent": (LatentDynamics(), driven),
     "mixture": (models.MixtureSorter(2, "normal", "diagonal"), events),
     "beta": (models.BetaBinomialChain(4, jump=0.1), lambda n: steps(n, "successes") | {"trials": 2}),
     "gamma": (models.GammaPoissonChain(6, 5.0, 1.0, 2.0), steps),  # whose truncation loses weight at every step
