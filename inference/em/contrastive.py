@@ -107,13 +107,17 @@ class _Contrast(Iterations):
         if self.quasi:
             params = self.quasi.refine(params, steps.use_prior, jax.random.key(self.seed))
             point = np.asarray(to_point(program, self.values | params, names))
-        if self.pair:
-            averages = self.pair.averages(point)
-        else:
+
+        def latents() -> Values:
+            if self.pair:
+                return steps.latents(self.pair.averages(point))
             held = Program.bind(steps.settled(params), program.data)
-            averages = _Pair(staged(held), (), starts_of(held, self.seed)[0], self.seed).averages(np.zeros(0))
+            return steps.latents(
+                _Pair(staged(held), (), starts_of(held, self.seed)[0], self.seed).averages(np.zeros(0))
+            )
+
         stderr = to_numpy(_errors(program, self.values, point, self.at.cov, names))
-        return params, Averages(steps.latents(averages), stderr), np.nan
+        return params, Averages(latents, stderr), np.nan
 
 
 def _newton(slopes: Slopes, point: np.ndarray, reset: Callable[[], Any]) -> Iterator[_Step]:

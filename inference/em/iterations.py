@@ -2,8 +2,9 @@
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 from ..numerics.runtime import Values, static
 from ..program.binding import Program
@@ -27,11 +28,17 @@ class Iterations(abc.ABC):
         """The estimate, with its statistics and its log likelihood."""
 
 
-class Averages(NamedTuple):
+@dataclasses.dataclass
+class Averages:
     """The statistics of an E-step by sampling, each by site."""
 
-    latents: Values  # posterior means of the sites that were integrated out
+    find_latents: Callable[[], Values]
     stderr: Values  # of the parameters
+
+    @functools.cached_property
+    def latents(self) -> Values:
+        """Posterior means of the sites that were integrated out. They may take a run of their own, so they wait."""
+        return self.find_latents()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -77,7 +77,7 @@ class _RobbinsMonro(Iterations):
     def result(self) -> tuple[Values, Averages, float]:
         if self.path:
             self.chain.move(np.mean(self.path[len(self.path) // 2 :], axis=0))
-        return to_numpy(self.chain.params), Averages(self.chain.means(), self.stderr), np.nan
+        return to_numpy(self.chain.params), Averages(self.chain.means, self.stderr), np.nan
 
 
 def _settled(slopes: np.ndarray, error: float) -> bool:

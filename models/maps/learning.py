@@ -35,7 +35,10 @@ class MapSteps(ContrastiveSteps):
             model = free.at(params)
             weights = ~jnp.isnan(angles) * (1.0 if "concentration" in priors else mean_length(model.concentration))
             units = to_units(jnp.nan_to_num(angles).ravel(), model.period)
-            concentration = jnp.broadcast_to(model.concentration, angles.shape).ravel()
+            concentration = jnp.asarray(model.concentration, float)
+            concentration = (
+                jnp.broadcast_to(concentration, angles.shape).ravel() if concentration.ndim else concentration
+            )
             return whittle.quasi_likelihood(model.prior, model.graph, units, weights.ravel(), concentration)
 
         def refine(params: Values, use_prior: bool, key: Array) -> Values:

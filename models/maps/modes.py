@@ -1,4 +1,4 @@
-"""The eigenvectors of a Gaussian field's covariance. A field and its white noise are real arrays (2, ...)."""
+"""The eigenvectors of a Gaussian field's covariance. A field is complex, and its white noise real (2, ...)."""
 
 from __future__ import annotations
 
@@ -73,6 +73,16 @@ def padded_shape(shape: tuple[int, ...], length_scale: Any) -> tuple[int, ...]:
     return tuple(next_fast_len(size + padding, real=True) if size > 1 else 1 for size in shape)
 
 
+def joined(pair: Any) -> Array:
+    """Complex numbers from their two parts."""
+    return jax.lax.complex(pair[0], pair[1])
+
+
+def parts(numbers: Array) -> Array:
+    """The inverse, (2, ...)."""
+    return jnp.stack([numbers.real, numbers.imag])
+
+
 def pair_distances(positions: Any) -> Array:
     """(..., N, N)."""
     return jnp.sqrt(jnp.sum((positions[..., :, None, :] - positions[..., None, :, :]) ** 2, axis=-1))
@@ -93,32 +103,31 @@ class FourierModes:
 
     def from_field(self, field: Array) -> Array:
         """The amplitude of each mode."""
-        return jnp.fft.fft2(jax.lax.complex(field[0], field[1]), norm="ortho")
+        return jnp.fft.fft2(field, norm="ortho")
 
     def to_field(self, amplitudes: Array) -> Array:
         """The inverse."""
-        field = jnp.fft.ifft2(amplitudes, norm="ortho")
-        return jnp.stack([field.real, field.imag])
+        return jnp.fft.ifft2(amplitudes, norm="ortho")
 
     def from_white(self, white: Array) -> Array:
         """The amplitudes, before `sd` scales them."""
-        return jax.lax.complex(white[0], white[1])
+        return joined(white)
 
     def to_white(self, amplitudes: Array) -> Array:
         """The inverse."""
-        return jnp.stack([amplitudes.real, amplitudes.imag])
+        return parts(amplitudes)
 
     def field(self, white: Array) -> Array:
         """The field (2, N) at the sites."""
-        return self.crop(self.to_field(self.sd * self.from_white(white)))
+        return parts(self.crop(self.to_field(self.sd * self.from_white(white)))).reshape(2, -1)
 
     def crop(self, field: Array) -> Array:
-        """Its values (2, N) at the sites."""
-        return field[:, : self.shape[0], : self.shape[1]].reshape(2, -1)
+        """Its values at the sites, in the shape of the map."""
+        return field[: self.shape[0], : self.shape[1]]
 
     def paste(self, field: Array, values: Array) -> Array:
         """The field with other values there."""
-        return jax.lax.dynamic_update_slice(field, values.reshape(2, *self.shape), (0, 0, 0))
+        return jax.lax.dynamic_update_slice(field, values, (0, 0))
 
 
 @pytree
@@ -142,10 +151,10 @@ class DenseModes:
         return jnp.linalg.cholesky(correlation.at(pair_distances(positions)) + floor * jnp.eye(len(positions)))
 
     def from_field(self, field: Array) -> Array:
-        return field @ self.left
+        return parts(field) @ self.left
 
     def to_field(self, amplitudes: Array) -> Array:
-        return amplitudes @ self.left.T
+        return joined(amplitudes @ self.left.T)
 
     def from_white(self, white: Array) -> Array:
         return white @ self.right.T
@@ -154,7 +163,7 @@ class DenseModes:
         return amplitudes @ self.right
 
     def field(self, white: Array) -> Array:
-        return self.to_field(self.sd * self.from_white(white))
+        return self.sd * self.from_white(white) @ self.left.T
 
     def crop(self, field: Array) -> Array:
         return field

@@ -6,16 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...inference.numerics.circle import TURN
 from ...inference.numerics.runtime import numpy_for
-from ...inference.program.unconstrained import wrap
 
 
 def charges(angles: Any, inside: Any, period: float) -> Any:
     """(H − 1, W − 1): 1 where the angle rises from the column axis towards the row axis, −1 where it falls, else 0."""
     xp = numpy_for(angles, inside)
-    across, down = (wrap(xp.diff(angles * (TURN / period), axis=axis)) for axis in (1, 0))
-    turns = xp.round((across[:-1] + down[:, 1:] - across[1:] - down[:, :-1]) / TURN)
+    across, down = (xp.floor(xp.diff(angles, axis=axis) / period + 0.5) for axis in (1, 0))
+    turns = across[1:] + down[:, :-1] - across[:-1] - down[:, 1:]  # the steps sum to zero, so only their wraps count
     return turns * (inside[:-1, :-1] & inside[1:, :-1] & inside[:-1, 1:] & inside[1:, 1:])
 
 

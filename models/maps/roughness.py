@@ -17,6 +17,7 @@ from scipy import optimize
 
 from ...inference.numerics.circle import TURN, dot, to_units
 from ...inference.numerics.runtime import compiled, to_numpy
+from ...inference.numerics.splitmix import quick_key
 from . import field_moves
 from .gaussian import GaussianField
 from .graph import Graph
@@ -43,7 +44,7 @@ def roughness_and_noise(
     modes, state = _start(field, graph, phase)
     point, path = np.log(start), []
     for step in range(-_SETTLING, _STEPS):
-        state, counts = _expect(jax.random.fold_in(key, _SETTLING + step), modes, angles, point, state)
+        state, counts = _expect(key, _SETTLING + step, modes, angles, point, state)
         if step >= 0:
             point = optimize.minimize(
                 lambda point, counts: to_numpy(_loss(point, counts, priors)),
@@ -64,7 +65,7 @@ def _start(field: GaussianField, graph: Graph, phase: Array) -> tuple[Modes, tup
 
 
 @compiled()
-def _expect(key: Array, modes: Modes, angles: Array, point: Array, state: Any) -> Any:
+def _expect(key: Array, step: int, modes: Modes, angles: Array, point: Array, state: Any) -> Any:
     """Some sweeps, and their mean histogram of the sites, by the field's modulus and its angle from the data."""
     present, data = ~jnp.isnan(angles), to_units(jnp.nan_to_num(angles))
 
@@ -72,11 +73,12 @@ def _expect(key: Array, modes: Modes, angles: Array, point: Array, state: Any) -
         state = field_moves.update(key, modes, jnp.exp(point[0]), *state, jnp.exp(point[1]) * present * data)
         smooth = modes.field(state[1])
         turn = jnp.arctan2(smooth[0] * data[1] - smooth[1] * data[0], dot(smooth, data))
-        row = jnp.searchsorted(_MODULI[1:] * _MODULI[:-1], dot(smooth, smooth))
+        steps = jnp.log(dot(smooth, smooth) / _MODULI[0] ** 2) / (2 * np.log(_MODULI[1] / _MODULI[0]))
+        row = jnp.clip(jnp.round(steps), 0, len(_MODULI) - 1).astype(int)
         column = jnp.round(turn / _ANGLES[1]).astype(int) % len(_ANGLES)
         return state, jnp.zeros((len(_MODULI), len(_ANGLES))).at[row, column].add(present)
 
-    state, counts = jax.lax.scan(sweep, state, jax.random.split(key, _SWEEPS))
+    state, counts = jax.lax.scan(sweep, state, jax.random.split(jax.random.fold_in(quick_key(key), step), _SWEEPS))
     return state, counts.mean(axis=0)
 
 

@@ -22,7 +22,10 @@ _TAPERED = 0.15  # of a side, at each end
 
 
 def quasi_likelihood(field: GaussianField, graph: Graph, units: Array, weights: Array, concentration: Array) -> Array:
-    """Up to a constant. `weights` (N) are 0 for a missing site, and may favour the surer ones."""
+    """Up to a constant. `weights` (N) are 0 for a missing site, and may favour the surer ones.
+
+    The `concentration` is one number, or (N).
+    """
     reliability = mean_length(concentration)
 
     def covariance(correlation: Array) -> Array:
@@ -31,12 +34,14 @@ def quasi_likelihood(field: GaussianField, graph: Graph, units: Array, weights: 
     if graph.is_lattice:
         weights = weights * np.outer(*map(_taper, graph.shape)).ravel()
         vectors = (weights * jax.lax.complex(units[0], units[1])).reshape(graph.shape)
-        lags = (np.minimum(np.arange(2 * size), np.arange(2 * size, 0, -1)) for size in graph.shape)
-        lagged = covariance(field.correlation.on_lattice(*lags))
-        return _whittle(lagged, vectors, (weights * reliability).reshape(graph.shape), jnp.sum(weights**2))
+        lagged = covariance(field.correlation.on_lattice(*(np.arange(size + 1) for size in graph.shape)))
+        # One reliability for all sites is a factor of the covariance, which spares the gradient two large transforms.
+        lagged, gains = (lagged, weights * reliability) if reliability.ndim else (lagged * reliability**2, weights)
+        lagged = jnp.pad(lagged, [(0, size - 1) for size in graph.shape], "reflect")  # the negative lags
+        return _whittle(lagged, vectors, gains.reshape(graph.shape), jnp.sum(weights**2))
     groups = _compact_groups(graph.positions)
     present = (groups >= 0) & (weights[groups] > 0)
-    gains = jnp.where(present, reliability[groups], 0.0)
+    gains = jnp.where(present, jnp.broadcast_to(reliability, weights.shape)[groups], 0.0)
     matrices = (
         gains[:, :, None]
         * covariance(field.correlation.at(pair_distances(graph.positions[groups])))

@@ -106,6 +106,7 @@ def fit_prepared(
     seed: int = 0,
     max_iter: int = 2000,
     tol: float = 1e-9,
+    with_latents: bool = True,
     **options: Any,
 ) -> Fit:
     """`fit`, of a resolved model and checked data. Other options are those of `estimate`."""
@@ -115,7 +116,8 @@ def fit_prepared(
     seed = derived_seed(seed, program.function, padding.real(program.data)) if needs_sampling(program) else seed
     found = estimate(program, use_prior=method == "map", start=start, seed=seed, max_iter=max_iter, tol=tol, **options)
     program, end = found.steps.program, found.climb
-    objective, latents, stderr = _reviewed(end, tol), padding.trimmed(found.latents()), found.stderr()
+    objective, stderr = _reviewed(end, tol), found.stderr()
+    latents = padding.trimmed(found.latents()) if with_latents else {}
     labels = {name: latents[name] for name in program.names("latent", discrete=True) if name in latents}
     fitted = unpadded(program.function)
     warn_of_doubts(fitted, labels | end.params, data, stacklevel=5)
@@ -137,7 +139,7 @@ def learnt(model: Any, data: Values, seed: int, progress: bool) -> tuple[Any, Va
     """The model with any sites that are `learnt_first` fixed at their estimates, and those estimates."""
     if not isinstance(model, LearntFirst) or not (names := model.learnt_first()):
         return model, {}
-    fitted = fit_prepared(model, data, seed=seed, progress=progress)
+    fitted = fit_prepared(model, data, seed=seed, progress=progress, with_latents=False)
     held = {name: float(fitted.params[name]) for name in names}
     return widen(fitted.model.fixed_at(held).resolve(data)), held
 

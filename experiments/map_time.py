@@ -1,0 +1,46 @@
+"""Learning and sampling the 256 × 256 orientation map, from a new process to the posterior.
+
+The file also runs as a script, so that another release can be timed: give its Python in `NEUROPYRO_OTHER_PYTHON`.
+"""
+
+import json
+import os
+import resource
+import subprocess
+import sys
+import time
+
+
+def measured(side: int) -> dict[str, float]:
+    start = time.perf_counter()
+    import numpy as np
+
+    import neuropyro
+    from neuropyro.models import VonMisesMap
+
+    arrays, rng = np.load(neuropyro.datasets.load("orimap").files["dsmap_widefield.npz"]), np.random.default_rng(0)
+    truth, mask = (np.pad(arrays[name], (0, side), "reflect")[:side, :side] for name in ("orientation", "mask"))
+    angles = (truth + rng.vonmises(0, 2.0, truth.shape) / 2) % np.pi
+    data = {"angles": np.where(mask & (rng.random(mask.shape) > 0.2), angles, np.nan), "mask": mask}
+    options = {"chains": 2, "warmup": 30, "draws": 120, "diagnose": False, "log_likelihood": False, "progress": False}
+    posterior = neuropyro.sample(VonMisesMap(period=np.pi), data, **options)
+    found, seconds = neuropyro.phase_map(posterior), time.perf_counter() - start
+    misses = np.abs(np.angle(np.exp(2j * (found["mean"].values - truth)))) / 2
+    row = {"side": side, "seconds": seconds, "peak_gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6}
+    return row | {"error": misses[mask].mean()} | json.loads(posterior["posterior"].attrs["learnt_by_fit"])
+
+
+def run(quick: bool) -> None:
+    from .measure import show
+
+    other, fresh = os.environ.get("NEUROPYRO_OTHER_PYTHON"), os.environ | {"NEUROPYRO_CACHE": "off"}
+    runs = [("this", sys.executable, side) for side in ((64,) if quick else (256, 810))]
+    rows = []
+    for name, python, side in runs + ([("other", other, runs[0][2])] if other else []):
+        printed = subprocess.run([python, "-P", __file__, str(side)], env=fresh, stdout=subprocess.PIPE, check=True)
+        rows.append({"release": name} | json.loads(printed.stdout))
+    show("Learning and sampling a map", rows)
+
+
+if __name__ == "__main__":
+    print(json.dumps(measured(int(sys.argv[1]))))
