@@ -1,7 +1,7 @@
 """Beta-binomial smoothing at rank 100 against dynamax, which is handed the same time-varying transitions.
 
-dynamax is timed on its smoother alone, with the matrices already built: as it comes, and compiled to return
-only the marginals. The library is timed on the whole call, from checking the data to means and sds.
+dynamax is timed on its smoother alone, which looks each step's matrix up in a table that is already built, and is
+compiled to return only the marginals. The library is timed on the whole call, from checking the data to means and sds.
 """
 
 from typing import Any
@@ -37,7 +37,7 @@ def evidence_alone(n_steps: int) -> dict[str, Any]:
     return row | {"log_evidence": float(evidence(*arguments))}
 
 
-def peer(n_steps: int, lean: bool) -> dict[str, Any]:
+def peer(n_steps: int) -> dict[str, Any]:
     jax.config.update("jax_enable_x64", True)
     from dynamax.hidden_markov_model import hmm_smoother
 
@@ -48,25 +48,21 @@ def peer(n_steps: int, lean: bool) -> dict[str, Any]:
     )
     weights *= special.comb(RANK, z) * special.comb(TRIALS, y)
     sums = weights.sum(axis=2)
-    arguments = jax.device_put(
-        (np.full(RANK + 1, 1 / (RANK + 1)), (weights / sums[..., None])[successes[:-1]], np.log(sums)[successes])
-    )
-    smoother = (
-        jax.jit(lambda *a: (lambda p: (p.marginal_loglik, p.smoothed_probs))(hmm_smoother(*a)))
-        if lean
-        else hmm_smoother
-    )
-    row = {"method": "dynamax, marginals only" if lean else "dynamax", "steps": n_steps}
-    return row | best_of(lambda: smoother(*arguments), 3) | {"log_evidence": float(smoother(*arguments)[0])}
+    moves, logs = jax.device_put((weights / sums[..., None], np.log(sums)[successes]))
+
+    @jax.jit
+    def smoother(moves: Any, logs: Any, successes: Any) -> Any:
+        start = np.full(RANK + 1, 1 / (RANK + 1))
+        found = hmm_smoother(start, None, logs, transition_fn=lambda step: moves[successes[step]])
+        return found.marginal_loglik, found.smoothed_probs
+
+    row = {"method": "dynamax", "steps": n_steps} | best_of(lambda: smoother(moves, logs, successes))
+    return row | {"log_evidence": float(smoother(moves, logs, successes)[0])}
 
 
 def run(quick: bool) -> None:
     for n_steps in (1000,) if quick else (10_000, 100_000):
-        # As it comes, dynamax also returns T × R × R pair probabilities, which do not fit at the larger size.
-        rows = [
-            isolated(library, n_steps),
-            *(isolated(peer, n_steps, lean) for lean in (True, False)[: 1 + (n_steps < 10**5)]),
-        ]
+        rows = [isolated(library, n_steps), isolated(peer, n_steps)]
         show(f"T = {n_steps:,}", [row | {"ratio": row["seconds"] / rows[0]["seconds"]} for row in rows])
     if not quick:
         show("A million steps", [isolated(library, 10**6, 1), *(isolated(evidence_alone, n) for n in (10**5, 10**6))])

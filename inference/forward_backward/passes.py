@@ -103,12 +103,17 @@ def _log_backward(stretch: Stretch, record: Record, last: Array) -> Expected:
     return Expected(states, tables, shared)
 
 
-def _exponentiated(stretch: Stretch) -> tuple[Product, Array, Array]:
+def exponentiated(transition: Transition, tables: Array) -> tuple[Product, Array, Array]:
     """The transition and tables as weights of at most 1, and the log of what that takes out of each step."""
-    peaks = peak(stretch.tables, axis=1)
-    transition = jax.tree.map(lambda array: jnp.exp(array - peak(array)), stretch.transition)
-    shared = sum(map(peak, jax.tree.leaves(stretch.transition)))
-    return transition, jnp.exp(stretch.tables - peaks[:, None]), peaks + shared
+    peaks, shared = peak(tables, axis=1), sum(map(peak, jax.tree.leaves(transition)))
+    weights = jax.tree.map(lambda array: jnp.exp(array - peak(array)), transition)
+    return weights, jnp.exp(tables - peaks[:, None]), peaks + shared
+
+
+def is_exact(weights: Array, n_states: int) -> Array:
+    """Whether scaled `weights` all lie so far above the smallest float that underflow has cost them nothing."""
+    limits = jnp.finfo(weights.dtype)
+    return jnp.all(weights > 100 * n_states**2 * float(limits.tiny / limits.eps))
 
 
 def _pushed(transition: Product, before: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -123,18 +128,16 @@ def _pulled(transition: Product, ratio: Array, inputs: tuple[Array, Array, Array
 
 
 def _scaled_forward(stretch: Stretch, log_message: Array) -> tuple[Array, Array, Record]:
-    transition, tables, peaks = _exponentiated(stretch)
+    transition, tables, peaks = exponentiated(stretch.transition, stretch.tables)
     last, messages = looped(_pushed, transition, jnp.exp(log_message), (tables, stretch.active))
-    limits = jnp.finfo(last.dtype)
-    exact = jnp.all(messages > 100 * len(last) ** 2 * float(limits.tiny / limits.eps))
     log_last = jnp.log(last)
     total = jnp.sum(jnp.log(messages.sum(axis=1)) + jnp.where(stretch.active, peaks, 0.0)) + peak(log_last)
-    return log_last - peak(log_last), total, Record(log_message, messages, exact)
+    return log_last - peak(log_last), total, Record(log_message, messages, is_exact(messages, len(last)))
 
 
 def _scaled_backward(stretch: Stretch, record: Record, last: Array) -> Expected:
     """Carry each posterior divided by its message. The forward check has bounded that ratio."""
-    transition, tables, _ = _exponentiated(stretch)
+    transition, tables, _ = exponentiated(stretch.transition, stretch.tables)
     totals = jnp.concatenate([jnp.ones(1, last.dtype), record.messages[:-1].sum(axis=1)])
     before = jnp.concatenate([jnp.exp(record.first)[None], record.messages[:-1]]) / totals[:, None]
     final = last / record.messages[-1]

@@ -149,14 +149,13 @@ class Hankel(Product):
         return self.cell(invert(uniform, entering + table[self.cell(states, following)]), following)
 
     def push(self, message: Array, table: Array) -> Array:
-        return self.multiply(self._entering(message), table)
+        return self.multiply(self.entering(message), table)
 
     def pull(self, message: Array, table: Array) -> Array:
-        product = self.multiply(message, table)  # the matrix is symmetric
-        return jax.linear_transpose(self._entering, product)(product)[0]
+        return self.leaving(self.multiply(message, table))  # the matrix is symmetric
 
     def gradients(self, before: Array, tables: Array, after: Array) -> tuple[Any, Array]:
-        entering, to_shared = jax.vjp(lambda step: jax.vmap(step._entering)(before), self)
+        entering, to_shared = jax.vjp(lambda step: jax.vmap(step.entering)(before), self)
         products = jax.lax.map(lambda step: self.multiply(*step), (after, tables))
         return to_shared(products)[0], jax.vmap(self.gather_pairs)(entering, after)
 
@@ -180,7 +179,12 @@ class Hankel(Product):
         shifted = (jnp.pad(part, (n * width, (len(parts) - 1 - n) * width)) for n, part in enumerate(parts))
         return functools.reduce(jnp.add, shifted)[: 2 * size - 1]
 
-    def _entering(self, message: Array) -> Array:
+    def leaving(self, product: Array) -> Array:
+        """The transpose of `entering`."""
+        return jax.linear_transpose(self.entering, product)(product)[0]
+
+    def entering(self, message: Array) -> Array:
+        """What a message is when it meets the table."""
         message = message * self.right
         return message * self.left[0] + message.sum() * self.left[1] if len(self.left) > 1 else message * self.left[0]
 

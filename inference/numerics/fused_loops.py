@@ -18,6 +18,11 @@ Result = TypeVar("Result")
 _LONGEST = 1024  # vector. XLA hands longer sums to a library, which a fused loop cannot call.
 
 
+def can_fuse() -> bool:
+    """Whether `one_kernel` has its effect on any loop, and not only on the smallest."""
+    return jax.__version_info__ < (0, 11) and jax.default_backend() == "cpu"
+
+
 def one_kernel(function: Function) -> Function:
     """Decorate a function of pytrees that works on vectors, closes over no array and is not differentiated.
 
@@ -33,7 +38,7 @@ def one_kernel(function: Function) -> Function:
     @jax.custom_batching.sequential_vmap
     def fused(*args: Any) -> Any:
         widths = [leaf.shape[1] for leaf in jax.tree.leaves(args) if leaf.ndim == 2]
-        if jax.__version_info__ >= (0, 11) or jax.default_backend() != "cpu" or max(widths, default=0) > _LONGEST:
+        if not can_fuse() or max(widths, default=0) > _LONGEST:
             return function(*args)
         from jax.experimental.xla_metadata import set_xla_metadata
 

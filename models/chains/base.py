@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import numpy as np
+import pandas as pd
 from jax import Array
 
 from ...inference import Program, Steps
+from ...inference.forward_backward.hankel_moments import MOST_STATES
+from ...inference.numerics.fused_loops import can_fuse
 from ...inference.numerics.runtime import Values, compiled, require_memory, static, to_numpy, widen
 from ...inference.program.binding import temper
 from ..core.fields import check_count, is_prior
@@ -24,6 +28,7 @@ from .priors.base import LowRankPrior, Moments
 
 _MOST_WORK = 1e10  # numbers in one pass, past which a search takes minutes
 _PASSES_A_FIT = 40
+_TABLES = 64  # the fewest that are looked up
 _MOST_WORKING = 3e7  # numbers in one step, which take 2 GB
 
 
@@ -41,6 +46,8 @@ class LowRankModel(Smoothable, Paddable):
 
     observed: ClassVar[str]
     """The name of the observed site."""
+    has_ladder: ClassVar = False
+    """Whether the prior is a `LadderPath`."""
     starts_at_mode: ClassVar = True
 
     def prior(self, data: Values) -> LowRankPrior:
@@ -91,7 +98,7 @@ class LowRankModel(Smoothable, Paddable):
     def moments(self, data: Values) -> Moments:
         """The exact log evidence, mean and sd as NumPy arrays, for fixed fields."""
         model, data, padding = padded(*widen((self, data)))
-        log_evidence, mean, sd = to_numpy(_moments(model, data))
+        log_evidence, mean, sd = to_numpy(_looked_up(model, data) or _moments(model, data))
         return Moments(log_evidence, *(padding.trimmed({"state": each})["state"] for each in (mean, sd)))
 
     def marginals(self, data: Values) -> Marginals:
@@ -158,6 +165,30 @@ class LowRankModel(Smoothable, Paddable):
 
     def posterior_panels(self, draws: Values, data: Values) -> list[Panel]:
         return views.sampled_panels(self.view(data), draws["state"])
+
+
+def _looked_up(model: LowRankModel, data: Values) -> Moments | None:
+    """Counts take few values, so their steps can share a few tables. None if they do not, or if that is not exact."""
+    if not (model.has_ladder and can_fuse() and model.size < MOST_STATES and len(data[model.observed]) >= 4 * _TABLES):
+        return None
+    natural, log_constant = jax.device_get(_likelihood(model, data))
+    which, distinct = pd.factorize(natural[:, 0] + 1j * natural[:, 1])
+    size = _TABLES * 4 ** math.ceil(math.log2(max(len(distinct) / _TABLES, 1)) / 2)  # so that few sizes are compiled
+    if 4 * size > len(which):
+        return None
+    distinct = np.resize(np.column_stack([distinct.real, distinct.imag]), (size, 2))
+    moments, is_exact = jax.device_get(_moments_by_lookup(model, data, distinct, which))
+    return moments._replace(log_evidence=moments.log_evidence + log_constant) if is_exact else None
+
+
+@compiled()
+def _likelihood(model: LowRankModel, data: Values) -> Likelihood:
+    return model.likelihood(data)
+
+
+@compiled()
+def _moments_by_lookup(model: Any, data: Values, distinct: Any, which: Any) -> tuple[Moments, Array]:
+    return model.prior(data).moments_by_lookup(distinct, which)
 
 
 @compiled()

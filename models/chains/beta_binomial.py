@@ -57,6 +57,7 @@ class BetaBinomialChain(_BetaBinomial):
 
     jump: Field = None
 
+    has_ladder: ClassVar = True
     covariates: ClassVar = {"trials": "successes"}
     dims: ClassVar = dict.fromkeys(("state", "successes", "trials"), ("time",))
 

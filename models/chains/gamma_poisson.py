@@ -46,6 +46,7 @@ class GammaPoissonChain(LowRankModel):
     shape: Field = None
 
     observed: ClassVar = "counts"
+    has_ladder: ClassVar = True
     covariates: ClassVar = {"exposure": "counts"}
     dims: ClassVar = dict.fromkeys(("state", "counts", "exposure"), ("time",))
     defaults: ClassVar = {

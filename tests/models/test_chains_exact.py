@@ -18,6 +18,7 @@ from neuropyro.models import (
     VonMisesChain,
     VonMisesTree,
 )
+from neuropyro.models.chains import base
 from tests.helpers import QUIET
 from tests.models import quadrature
 
@@ -165,3 +166,28 @@ def test_simplex_smoother_matches_quadrature():
     assert_independent_mean(draws, mean)
     assert_independent_mean(draws[:, 1:] * draws[:, :-1], weights @ (points[:, 1:] * points[:, :-1]))
     assert_independent_mean(draws < smoothed.quantile(0.2), 0.2)
+
+
+@pytest.mark.parametrize(
+    ("model", "burst", "is_looked_up"),
+    [
+        (BetaBinomialChain(20, 0.5, 2.0, jump=0.02), 0, True),
+        pytest.param(GammaPoissonChain(40, 4.0, 2.0, 3.0), 0, True, marks=pytest.mark.slow),
+        pytest.param(BetaBinomialChain(60), 10**12, False, marks=pytest.mark.slow),
+    ],
+)
+def test_a_long_chain_of_few_counts_has_the_same_moments_by_its_table(model, burst, is_looked_up, monkeypatch):
+    """A count so large that the scaled weights underflow must fall back to the general pass."""
+    counts = np.random.default_rng(0).binomial(5, 0.3 + 0.25 * np.sin(np.arange(301) / 20)).astype(float)
+    counts[40:60], counts[100] = NAN, burst
+    is_binomial = isinstance(model, BetaBinomialChain)
+    data = {"successes": counts, "trials": np.fmax(counts, 5)} if is_binomial else {"counts": counts, "exposure": 0.7}
+    lookup, used = base._looked_up, []
+    monkeypatch.setattr(base, "can_fuse", lambda: True)
+    monkeypatch.setattr(base, "_looked_up", lambda *both: used.append(lookup(*both)) or used[-1])
+    quick = neuropyro.smooth(model, data)
+    monkeypatch.setattr(base, "_looked_up", lambda *_: None)
+    general = neuropyro.smooth(model, data)
+    assert (used[0] is not None) == is_looked_up
+    for name in ("mean", "sd", "log_evidence"):
+        np.testing.assert_allclose(getattr(quick, name), getattr(general, name), rtol=1e-10)

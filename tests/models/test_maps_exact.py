@@ -22,8 +22,9 @@ from neuropyro.models import (
     VonMisesMap,
 )
 from neuropyro.models.distributions import Graph, PairField
+from neuropyro.models.maps import field_moves
 from neuropyro.models.maps.graph import nearest_neighbours
-from neuropyro.models.maps.laws import ProjectedAngle
+from neuropyro.models.maps.laws import ProjectedAngle, log_radial_integral
 from neuropyro.models.maps.whittle import mean_cosine
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -223,3 +224,19 @@ def test_the_neighbour_graph_is_symmetric_and_properly_coloured_with_repeated_po
     assert np.bincount(edges.ravel()).min() >= 4
     colour = Graph.from_edges(len(positions), edges).colour
     assert np.all(colour[edges[:, 0]] != colour[edges[:, 1]])
+
+
+def test_radii_and_normal_draws_follow_their_laws_and_the_polynomial_circle_is_exact():
+    turns, along = np.linspace(-3, 3, 1001), np.array([-6.0, 0.0, 0.9, 1.1, 8.0])
+
+    @jax.jit
+    def draws(key):
+        radii = field_moves._draw_radii(key, jnp.repeat(along, 4000)).reshape(5, -1)
+        return radii, circle.normals(key, (20_000,)), jnp.stack(circle.cos_sin(turns)), log_radial_integral(along)
+
+    radii, normals, units, logs = map(np.asarray, draws(jax.random.key(0)))
+    np.testing.assert_allclose(units[0] + 1j * units[1], np.exp(2j * np.pi * turns), atol=1e-14)
+    gaps = radii - along[:, None]
+    above = (np.exp(-(gaps**2) / 2) + along[:, None] * np.sqrt(2 * np.pi) * stats.norm.sf(gaps)) / np.exp(logs)[:, None]
+    for levels in (*above, stats.norm.cdf(normals)):
+        assert stats.kstest(levels, "uniform").pvalue > 1e-3

@@ -17,12 +17,12 @@ from ....inference.numerics.logspace import log_sum
 from ....inference.numerics.runtime import pytree
 from ..marginals import BetaLadder
 from .base import LowRankPrior, Moments, inside_unit_interval, running_sum
-from .conjugate import ConjugatePath, cell_weights
+from .conjugate import LadderPath, cell_weights, rung_moments
 
 _PROBABILITIES = constraints.independent(constraints.unit_interval, 1)
 
 
-class BetaBinomialPath(ConjugatePath):
+class BetaBinomialPath(LadderPath):
     """x₁ ~ Beta(a, b), z ~ Binomial(rank, x), x′ ~ Beta(a + z, b + rank − z).
 
     Every x is Beta(a, b), and neighbours have correlation rank / (a + b + rank). With probability `jump`,
@@ -51,8 +51,8 @@ class BetaBinomialPath(ConjugatePath):
     def draw_given(self, key: Array, natural: Array, cells: Array) -> Array:
         return _draw_beta(key, self.a + natural[:, 0] + cells, self.b + natural[:, 1] + (2 * self.rank - cells))
 
-    def mixture_moments(self, natural: Array, weights: Array) -> tuple[Array, Array]:
-        return ladder_moments(weights, self.a + natural[:, 0], self.b + natural[:, 1] + 2 * self.rank)
+    def moments_given(self, natural: Array, middle: Array, spread: Array) -> tuple[Array, Array]:
+        return _beta_moments(middle, spread, self.a + natural[:, 0], self.b + natural[:, 1] + 2 * self.rank)
 
     def marginals(self, natural: Array) -> BetaLadder:
         weights = self.graph(natural).smooth(Partial(cell_weights)).steps
@@ -141,9 +141,11 @@ def over_edges(parents: Array, own: Array, from_child: Array | None = None) -> A
 
 def ladder_moments(weights: Array, first: Array, second: Array) -> tuple[Array, Array]:
     """The mean and sd of Σₖ weights[..., k] · Beta(first + k, second − k)."""
-    k, total = jnp.arange(weights.shape[-1], dtype=weights.dtype), first + second
-    middle = weights @ k / weights.sum(axis=-1)
-    spread = jnp.sum(weights * (k - middle[..., None]) ** 2, axis=-1)
+    return _beta_moments(*rung_moments(weights), first, second)
+
+
+def _beta_moments(middle: Array, spread: Array, first: Array, second: Array) -> tuple[Array, Array]:
+    total = first + second
     variance = ((first + middle) * (second - middle) + total * spread) / (total**2 * (total + 1))
     return (first + middle) / total, jnp.sqrt(variance)
 

@@ -8,6 +8,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from ....inference.forward_backward.chain import Chain, Filtered
+from ....inference.forward_backward.hankel_moments import cell_moments
 from ....inference.forward_backward.passes import Expected
 from ....inference.forward_backward.transitions import Hankel
 from ....inference.numerics.logspace import log, log_add, log_sum
@@ -76,6 +77,31 @@ class ConjugatePath(LowRankPrior):
     def moments(self, natural: Array) -> Moments:
         smoothing = self.graph(natural).smooth(Partial(_moments, self))
         return Moments(smoothing.log_evidence, *smoothing.steps)
+
+
+class LadderPath(ConjugatePath):
+    """A path whose x has a mean that is linear in its cell, so that the cell's own two moments give those of x."""
+
+    def moments_given(self, natural: Array, middle: Array, spread: Array) -> tuple[Array, Array]:
+        """The mean and sd of x, from the mean and variance (steps) of its cell."""
+        raise NotImplementedError
+
+    def mixture_moments(self, natural: Array, weights: Array) -> tuple[Array, Array]:
+        return self.moments_given(natural, *rung_moments(weights))
+
+    def moments_by_lookup(self, distinct: Array, which: Array) -> tuple[Moments, Array]:
+        """`moments(distinct[which])`, several times faster, and whether it is exact. Else it must not be used."""
+        cells = cell_moments(self.graph(distinct), which)
+        return Moments(
+            cells.log_evidence, *self.moments_given(distinct[which], cells.mean, cells.variance)
+        ), cells.exact
+
+
+def rung_moments(weights: Array) -> tuple[Array, Array]:
+    """The mean and variance of k, given its probabilities along the last axis."""
+    k = jnp.arange(weights.shape[-1], dtype=weights.dtype)
+    middle = weights @ k / weights.sum(axis=-1)
+    return middle, jnp.sum(weights * (k - middle[..., None]) ** 2, axis=-1)
 
 
 def _moments(path: ConjugatePath, natural: Array, expected: Expected) -> tuple[Array, Array]:

@@ -16,10 +16,10 @@ from ....inference.numerics.draws import gamma
 from ....inference.numerics.runtime import pytree
 from ..marginals import GammaLadder
 from .base import log_rising
-from .conjugate import ConjugatePath, cell_weights
+from .conjugate import LadderPath, cell_weights
 
 
-class GammaPoissonPath(ConjugatePath):
+class GammaPoissonPath(LadderPath):
     """x₁ ~ Gamma(a, b), z ~ Poisson(c x), x′ ~ Gamma(a + z, b + c): a = shape, b = a / mean, c = coupling / mean.
 
     Every x is gamma with this `mean` and `shape`, and neighbours have correlation coupling / (shape + coupling).
@@ -53,12 +53,9 @@ class GammaPoissonPath(ConjugatePath):
         first, rate = self._ladder(natural)
         return jnp.maximum(gamma(key, first + cells) / rate, jnp.finfo(rate.dtype).tiny)
 
-    def mixture_moments(self, natural: Array, weights: Array) -> tuple[Array, Array]:
-        (first, rate), k = self._ladder(natural), jnp.arange(2.0 * self.rank + 1)
-        middle = weights @ k
-        return (first + middle) / rate, jnp.sqrt(
-            first + middle + jnp.sum(weights * (k - middle[:, None]) ** 2, 1)
-        ) / rate
+    def moments_given(self, natural: Array, middle: Array, spread: Array) -> tuple[Array, Array]:
+        first, rate = self._ladder(natural)
+        return (first + middle) / rate, jnp.sqrt(first + middle + spread) / rate
 
     def marginals(self, natural: Array) -> GammaLadder:
         first, rate = self._ladder(natural)
