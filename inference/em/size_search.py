@@ -56,7 +56,11 @@ def search(
     searcher = _Searcher(family, score if family.size is None else "bic", seed, on_move)
     if family.size is not None:
         at = searcher.fill(searcher.relax(relax), family.size)
-        return (searcher.reconsider(searcher.exchange(at)) if relax == "auto" else at).params
+        if relax != "auto":
+            return at.params
+        if searcher.needs_all(at):
+            return searcher.exchange(at, least_gain=family.n_free()).params
+        return searcher.reconsider(searcher.exchange(at)).params
     by_modes = score == SCORES[0]
     if selection == "elimination":
         at = searcher.eliminate()
@@ -155,10 +159,19 @@ class _Searcher:
             at = self.note(*max(shadows, key=lambda shadow: shadow[1].objective[-1]))
         return at
 
-    def exchange(self, at: Climb) -> Climb:
-        """Add a component in one place and remove one in another, for as long as that helps."""
+    def needs_all(self, at: Climb) -> bool:
+        """Whether the score would fall with any component removed."""
+        return self.score(next(self.smaller(at))) < self.score(at)
+
+    def exchange(self, at: Climb, least_gain: float = -math.inf) -> Climb:
+        """Add a component in one place and remove one in another, for as long as that helps.
+
+        It stops too once the most promising addition gains less than `least_gain` nats.
+        """
         while True:
             for _, (_, grown) in zip(range(4), self.larger(at), strict=False):
+                if grown.log_likelihood < at.log_likelihood + least_gain:
+                    return at
                 shadow = next(self.smaller(grown))
                 if shadow.objective[-1] > at.objective[-1] + _MARGIN:
                     at = self.note("exchange", shadow)
@@ -172,7 +185,7 @@ class _Searcher:
         Where clusters overlap, one component across two of them and one on a chance clump can top the true optimum.
         """
         family = self.family
-        if self.score(next(self.smaller(at))) < self.score(at) or (informed := family.informed(at)) is None:
+        if self.needs_all(at) or (informed := family.informed(at)) is None:
             return at
         searcher = _Searcher(informed, "bic", int(self.rng.integers(2**32)), lambda move: None)
         start = informed.converge(at.params)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -50,7 +51,9 @@ class Clusters:
         whitener, _ = self.whiteners()
         origin = jax.lax.stop_gradient(self.center[0])  # so that a large offset cancels before the product
         whitened = (whitener.reshape(-1, len(origin)) @ (events - origin).T).reshape(*self.center.shape, -1)
-        return jnp.sum((whitened - whitener @ (self.center - origin)[..., None]) ** 2, axis=1)
+        squares = (whitened - whitener @ (self.center - origin)[..., None]) ** 2
+        # XLA hands a sum over a middle axis to a library, which for few features is five times slower than adding.
+        return functools.reduce(jnp.add, jnp.unstack(squares, axis=1)) if len(origin) <= 16 else squares.sum(axis=1)
 
     def log_densities(self, distances: Array, log_det: Array) -> Array:
         """The units' log densities at squared distances δ. `log_det` broadcasts against them."""
@@ -61,10 +64,12 @@ class Clusters:
         constant = gammaln((df + size) / 2) - gammaln(df / 2) + df / 2 * jnp.log(df) - size / 2 * jnp.log(jnp.pi)
         return constant - 0.5 * log_det - 0.5 * (df + size) * jnp.log(df + distances)
 
-    def log_probs(self, events: Array) -> Array:
-        """Every component's log density (components, N) of events (N, D)."""
-        units = self.log_densities(self.distances(events), self.whiteners()[1][:, None])
-        return jnp.concatenate([units, background_log_densities(events, self.bounds, self.noise)])
+    def log_prob(self, events: Array, label: Array) -> Array:
+        """The log density (N) of each event (N, D) under the component that its label (N) picks."""
+        n_units, log_det = len(self.center), self.whiteners()[1][:, None]
+        own = self.log_densities(pick(self.distances(events), label), pick(log_det, label))
+        background = background_log_densities(events, self.bounds, self.noise)
+        return jnp.where(label < n_units, own, pick(background, label - n_units))
 
     def draw(self, key: Array, label: Array) -> Array:
         """One event (..., D) from each label's component."""
@@ -96,10 +101,10 @@ class Cluster(dist.Distribution):
         return self.clusters.draw(key, jnp.broadcast_to(self.label, sample_shape + self.batch_shape))
 
     def log_prob(self, value: Array) -> Array:
-        """Score all components and pick one, so that trying every label costs one evaluation."""
+        """The distances from all units are taken, so that trying every label costs one matrix product."""
         shape = jnp.broadcast_shapes(self.batch_shape, jnp.shape(value)[:-1])
         events = jnp.broadcast_to(value, shape + self.event_shape).reshape(-1, *self.event_shape)
-        return pick(self.clusters.log_probs(events), jnp.broadcast_to(self.label, shape).ravel()).reshape(shape)
+        return self.clusters.log_prob(events, jnp.broadcast_to(self.label, shape).ravel()).reshape(shape)
 
 
 def pick(table: Array, label: Array) -> Array:

@@ -14,6 +14,7 @@ from ...inference import Block, Kernel
 from ...inference.gibbs.slice_sampling import log_prior_within, slice_step
 from ...inference.numerics import draws
 from ...inference.numerics.runtime import Values
+from ...inference.numerics.splitmix import quick_key
 from ...inference.program.binding import temper
 from . import conjugate
 from .base import MixtureFields
@@ -27,6 +28,7 @@ class MixtureKernel(Kernel):
     model: MixtureFields
     origin: Array  # (D)
     products: Array  # Φ (products, N)
+    by_event: Array  # Φᵀ, or it would be transposed in every sweep
     present: Array  # (N)
     background: Array  # the log densities (0 to 2, N) of the outlier and noise components
     beta: Any = 1.0
@@ -36,7 +38,8 @@ class MixtureKernel(Kernel):
         """For a resolved model and its events (N, D)."""
         origin = origin_of(features)
         background = background_log_densities(features, model.bounds, model.noise)
-        return cls(model, origin, *Basis.of(origin, model.covariance).expand(features), background)
+        products, present = Basis.of(origin, model.covariance).expand(features)
+        return cls(model, origin, products, products.T, present, background)
 
     @property
     def size(self) -> int:
@@ -71,7 +74,7 @@ class MixtureKernel(Kernel):
         return jnp.log(weights)[:, None] + temper(jnp.where(self.present, densities, 0.0), self.beta), distances
 
     def draw(self, key: Array, values: Values) -> Values:
-        label_key, weight_key, df_key, *shape_keys = jax.random.split(key, 7)
+        label_key, weight_key, df_key, *shape_keys = jax.random.split(quick_key(key), 7)
         clusters, weights = self.model.clusters(values, self.size)
         joint, distances = self.log_joint(clusters, weights)
         label = draws.recategorise(label_key, joint, values["label"])
@@ -140,7 +143,7 @@ class MixtureKernel(Kernel):
         counts, weights = self.beta * member.sum(axis=1, dtype=float), self.beta
         if (df := clusters.df) is not None:
             weights = draws.gamma(scale_key, self.beta * (df + self.size) / 2, distances.shape) * 2 / (df + distances)
-        moments = self.basis.moments(jnp.where(member, weights, 0.0) @ self.products.T)
+        moments = self.basis.moments(jnp.where(member, weights, 0.0) @ self.by_event)
         new = {}
         if df is not None and "cov" in self.exact:
             clusters, moments = self.stretch(stretch_key, clusters, moments, counts)
