@@ -1,8 +1,8 @@
-"""`sample` against NumPyro's NUTS with the labels summed out, on Shoham's simulation.
+"""`sample` against the best NUTS with the labels summed out, on Shoham's simulation.
 
 Both sample the same posterior from the same mode, with four chains on all cores, and return the draws.
 The peer is hand-written for speed. A further row times the library's default call, which also finds the
-mode, keeps the pointwise log likelihood and runs diagnostics.
+mode, keeps the pointwise log likelihood and runs diagnostics, and whose warm-up is shorter since it adapts nothing.
 """
 
 from typing import Any
@@ -12,11 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from numpyro.infer import MCMC, NUTS, init_to_value
+from numpyro.infer import init_to_value
 
 import neuropyro
 from neuropyro.models import MixtureSorter
 
+from . import nuts
 from .measure import isolated, mixing, show, timed
 from .simulations import shoham_mixture
 
@@ -45,10 +46,10 @@ def library(features: np.ndarray, draws: int, defaults: bool) -> dict[str, Any]:
     data, options = {"features": features}, {}
     if not defaults:
         start = neuropyro.fit(MODEL, data, progress=False).params
-        options = {"init": start, "log_likelihood": False, "diagnose": False}
+        options = {"init": start, "warmup": draws, "log_likelihood": False, "diagnose": False}
 
     def call() -> Any:
-        return neuropyro.sample(MODEL, data, draws=draws, warmup=draws, progress=False, **options)
+        return neuropyro.sample(MODEL, data, draws=draws, progress=False, **options)
 
     first, second = timed(call), timed(call)
     name = "neuropyro, default call" if defaults else "neuropyro"
@@ -56,33 +57,18 @@ def library(features: np.ndarray, draws: int, defaults: bool) -> dict[str, Any]:
     return row | mixing({site: second.result["posterior"][site].values for site in SITES})
 
 
-def peer(features: np.ndarray, draws: int, dense: bool) -> dict[str, Any]:
-    numpyro.set_host_device_count(4)
-    numpyro.enable_x64()
+def peer(features: np.ndarray, draws: int, sampler: str) -> dict[str, Any]:
+    nuts.set_up()
     mode = neuropyro.fit(MODEL, {"features": features}, progress=False)
     start = init_to_value(values=mode.params | {"root": jnp.linalg.cholesky(mode.params["cov"])})
-    kernel = NUTS(lambda: summed_out(mode.model, features), init_strategy=start, dense_mass=dense)
-    mcmc = MCMC(kernel, num_warmup=draws, num_samples=draws, num_chains=4, progress_bar=False)
-
-    def call() -> Any:
-        mcmc.run(jax.random.key(0))
-        return mcmc.get_samples(group_by_chain=True)
-
-    result, seconds, compiling = timed(call)
-    row = {
-        "sampler": f"NUTS, {'dense' if dense else 'diagonal'}",
-        "seconds": seconds - compiling,
-        "compile_s": compiling,
-    }
-    return row | mixing({name: np.asarray(result[name]) for name in SITES})
+    row, found = nuts.sample(sampler, lambda: summed_out(mode.model, features), draws=draws, warmup=draws, start=start)
+    return row | mixing({name: found[name] for name in SITES})
 
 
 def compare(df: int, n_events: int, index: int, draws: int) -> dict[str, Any]:
     features = shoham_mixture(np.random.default_rng([2003, df, index]), df, n_events).features
     rows = [isolated(library, features, draws, defaults) for defaults in (False, True)]
-    rows.append(isolated(peer, features, draws, False))
-    # A dense matrix over 105 parameters is hard to learn in warm-up, so one case shows it.
-    rows += [isolated(peer, features, draws, True)] if (df, index) == (20, 0) else []
+    rows += [isolated(peer, features, draws, sampler) for sampler in nuts.SAMPLERS]
     rows = [row | {"ess_per_s": row["ess"] / row["seconds"]} for row in rows]
     show(f"df = {df}, N = {n_events:,}, mixture {index}", rows)
     best = max(row["ess_per_s"] for row in rows[2:])

@@ -26,6 +26,11 @@ class OnlineSteps(Steps):
     looks_ahead: ClassVar[bool] = False
 
     @property
+    def model(self) -> Any:
+        """The model, with its priors."""
+        return self.program.function
+
+    @property
     @abc.abstractmethod
     def n_labels(self) -> tuple[int, int]:
         """How many labels an event can have: without any background, and with it."""

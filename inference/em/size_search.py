@@ -180,7 +180,7 @@ class _Searcher:
                 return at
 
     def reconsider(self, at: Climb) -> Climb:
-        """If some component is hardly needed, exchange again under a prior learnt from them all.
+        """If some component is hardly needed, place it again, under a prior learnt from them all.
 
         Where clusters overlap, one component across two of them and one on a chance clump can top the true optimum.
         """
@@ -189,7 +189,8 @@ class _Searcher:
             return at
         searcher = _Searcher(informed, "bic", int(self.rng.integers(2**32)), lambda move: None)
         start = informed.converge(at.params)
-        if (moved := searcher.exchange(start)) is start:
+        moved = searcher.exchange(searcher.fill(next(searcher.smaller(start)), family.count(at.params)))
+        if moved.objective[-1] < start.objective[-1] + _MARGIN:
             return at
         other = family.converge(moved.params)
         return self.note("exchange", other) if other.log_likelihood > at.log_likelihood - family.n_free() / 2 else at

@@ -18,7 +18,6 @@ from ...inference.gibbs.slice_sampling import log_prior_within
 from ...inference.numerics.runtime import Values, pytree
 from ..core.fields import expanded
 from . import conjugate
-from .base import MixtureFields
 from .clusters import Clusters, background_log_densities
 from .moments import Basis, Moments, origin_of
 
@@ -48,11 +47,6 @@ class MixtureSteps(OnlineSteps):
     def of(cls, program: Program, use_prior: bool, toll: float = 0.0) -> MixtureSteps:
         """The steps of a program whose function is a resolved `MixtureSorter`."""
         return cls(program, use_prior, origin_of(program.data["features"]), np.float64(toll))
-
-    @property
-    def model(self) -> MixtureFields:
-        """The model, with its priors."""
-        return self.program.function
 
     @property
     def closed_form(self) -> tuple[str, ...]:

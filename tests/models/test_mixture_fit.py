@@ -104,7 +104,7 @@ def test_tiles_of_one_cluster_are_one_mode_and_two_clusters_are_not(name, is_one
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [0, 2, 8])
+@pytest.mark.parametrize("seed", [0, 2, 8, 12])
 def test_overlapping_units_are_found_though_a_chance_clump_fits_as_well(seed):
     rng = np.random.default_rng(seed)
     labels, features = (

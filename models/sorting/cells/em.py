@@ -12,7 +12,7 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import xlogy
 
-from ....inference import OnlineSteps, Program, Relaxation
+from ....inference import Program, Relaxation
 from ....inference.em.steps import UNRELAXED
 from ....inference.forward_backward import coupled_hmms
 from ....inference.numerics.logspace import log
@@ -20,7 +20,6 @@ from ....inference.numerics.runtime import Values, is_traced, numpy_for, pytree
 from ...core.fields import is_family, unwrapped
 from ..moments import origin_of
 from . import shapes
-from .shapes import CellModel
 from .trains import Cells
 
 RATE_SITES = ("rate", "recovery", "reset", "outlier_rate")
@@ -48,18 +47,16 @@ class CellStats(NamedTuple):
 
 @pytree
 @dataclasses.dataclass(frozen=True, eq=False)
-class CellSteps(OnlineSteps):
+class CellSteps(shapes.ShapeSteps):
     """The objective is the bound of `inference.coupled`, whose choices are carried beside the parameters.
 
     Relaxation raises the features' densities to one power, and each step of each cell to the other.
     """
 
-    origin: Array
     gaps: Any = None  # the distinct silences, in steps
     which: Any = None  # (N + 1)
 
     looks_ahead: ClassVar = True
-    hottest: ClassVar = shapes.HOTTEST
 
     @classmethod
     def of(cls, program: Program, use_prior: bool) -> CellSteps:
@@ -70,15 +67,6 @@ class CellSteps(OnlineSteps):
         gaps, which = np.unique(steps._silences()[0], return_inverse=True)
         size = min(2 ** len(gaps).bit_length(), len(which))  # so that like recordings share compiled code
         return dataclasses.replace(steps, gaps=np.pad(gaps, (0, size - len(gaps))), which=which)
-
-    @property
-    def model(self) -> CellModel:
-        """The model, with its priors."""
-        return self.program.function
-
-    @property
-    def n_labels(self) -> tuple[int, int]:
-        return self.model.size, self.model.size + 1
 
     @property
     def closed_form(self) -> tuple[str, ...]:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import xlogy
 
-from ....inference import Block, Kernel, OnlineSteps, Relaxation
+from ....inference import Block, Kernel, Relaxation
 from ....inference.em.steps import UNRELAXED
 from ....inference.numerics import draws
 from ....inference.numerics.runtime import Values, pytree
@@ -89,21 +89,8 @@ class HierarchicalStats(NamedTuple):
 
 @pytree
 @dataclasses.dataclass(frozen=True, eq=False)
-class HierarchicalSteps(OnlineSteps):
+class HierarchicalSteps(shapes.ShapeSteps):
     """Exact EM, as for a flat mixture of all the components."""
-
-    origin: Array
-
-    hottest: ClassVar = shapes.HOTTEST
-
-    @property
-    def model(self) -> ShapeModel:
-        """The model, with its priors."""
-        return self.program.function
-
-    @property
-    def n_labels(self) -> tuple[int, int]:
-        return self.model.size, self.model.size + 1
 
     @property
     def closed_form(self) -> tuple[str, ...]:

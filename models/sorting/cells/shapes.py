@@ -16,20 +16,18 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import digamma
 
+from ....inference import OnlineSteps
 from ....inference.numerics import draws
 from ....inference.numerics.runtime import Values, numpy_for
 from ...core.fields import Field, is_family, site
 from ...core.frozen import unlisted
 from ...core.model import Model
 from .. import conjugate
-from ..clusters import Clusters, pick
+from ..clusters import Clusters, background_log_densities, pick
 from ..defaults import IN_WORDS, covariance_prior, data_scales
 from ..em import df_term, kept_share
 from ..moments import Basis, Moments
 from .trains import Layout
-
-HOTTEST = 0.3
-"""Where relaxation starts. Any hotter, and units with free covariances melt into each other for good."""
 
 
 def optional() -> Any:
@@ -163,6 +161,19 @@ class ShapeStats(NamedTuple):
         return jax.tree.map(lambda old, added: (share * old.T).T + added, self, new)
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class ShapeSteps(OnlineSteps):
+    """EM for a model whose units have several shapes. Moments are taken about `origin` (D)."""
+
+    origin: Array
+
+    hottest: ClassVar = 0.3  # any hotter, and units with free covariances melt into each other for good
+
+    @property
+    def n_labels(self) -> tuple[int, int]:
+        return self.model.size, self.model.size + 1
+
+
 class Scored:
     """Events (N, D) under the components of a model at `filled` values. A missing event scores 0 under all."""
 
@@ -171,7 +182,8 @@ class Scored:
         self.products, self.present = self.basis.expand(features)
         coefficients, log_det = self.basis.coefficients(self.clusters)
         self.distances = jnp.maximum(coefficients @ self.products, 0.0)
-        densities = [self.clusters.log_densities(self.distances, log_det), self.clusters.log_probs(features)[-1:]]
+        outliers = background_log_densities(features, self.clusters.bounds, noise=False)
+        densities = [self.clusters.log_densities(self.distances, log_det), outliers]
         self.log_densities = jnp.where(self.present, jnp.concatenate(densities), 0.0)  # (K P + 1, N)
 
     def expected(self, weights: Array) -> ShapeStats:
