@@ -26,7 +26,7 @@ class MixtureSorter(MixtureFields):
     the units; the outliers and then the noise, where present, follow.
 
     Args:
-        n_units: K. None lets `fit` choose it.
+        n_units: K. None lets `fit` choose it, as the number of modes in the features' density.
         family: "student" or "normal". The units share one `df`.
         covariance: "full", "diagonal" or "identity".
         outliers: Add a uniform component over `bounds`, for overlapping spikes and artefacts.

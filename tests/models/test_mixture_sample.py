@@ -32,6 +32,10 @@ def test_arviz_accepts_the_posterior(posterior):
     assert arviz().loo(posterior, pointwise=True).pareto_k.max() < 0.7
 
 
+def test_chains_from_the_mode_need_only_a_short_warmup():
+    assert neuropyro.sample(MixtureSorter(3), DATA, draws=10, diagnose=False, progress=False).posterior.warmup == 200
+
+
 def test_pointwise_likelihood_is_that_of_em(posterior):
     model = MixtureSorter(3)
     draw = {name: site.values[2, 17] for name, site in posterior["posterior"].items() if name != "label"}

@@ -89,10 +89,14 @@ class Settings:
         """That of a run which has to find the posterior, or to adapt."""
         return _WARMUP if self.warmup is None else self.warmup
 
-    def warmup_from(self, start: Values | None, program: Program, plan: Plan) -> int:
-        """By default it is short for a kernel that finds its own start, and tunes itself while it is staged."""
-        if self.warmup is not None or start is not None or plan.nuts or plan.coupled or plan.ladder or not plan.staged:
+    def warmup_from(self, start: Values | None, from_mode: bool, program: Program, plan: Plan) -> int:
+        """By default it is short for a kernel that adapts nothing, and starts at a mode or finds its own start."""
+        if self.warmup is not None or plan.nuts or plan.coupled or plan.ladder or not plan.staged:
             return self.full_warmup
+        if from_mode and isinstance(program.function, StartsAtMode) and program.function.starts_at_mode:
+            return _SHORT_WARMUP
+        if start is not None:
+            return _WARMUP
         kernel = staged_shapes(program).kernel
         return _SHORT_WARMUP if isinstance(kernel, KnowsStart) and kernel.start is not None else _WARMUP
 
@@ -167,8 +171,8 @@ def sample(
         data: Its arguments by name. NaN in an observation means missing.
         chains: They run in parallel, one to a core.
         draws: The number kept from each chain.
-        warmup: Sweeps discarded first, during which NUTS adapts. By default 1,000; or 200 for a GLM's own sampler,
-            which starts within the posterior. Exact independent draws need none.
+        warmup: Sweeps discarded first, during which NUTS adapts. By default 1,000; or 200 for a model's own sampler
+            that starts within the posterior, as a GLM's and a mixture's do. Exact independent draws need none.
         thin: Sweeps for each draw kept.
         seed: It is mixed with the model and the data, so the posteriors of different data or models are independent.
             With the same versions and machine, the same call gives the same draws.
@@ -318,7 +322,7 @@ def _run(ready: Ready, settings: Settings, progress: bool, from_mode: bool, resu
     stride = _stride(program, plan, settings, padding)
     draws = -(-settings.draws // stride)
     held = settings.log_likelihood and settings.chains * draws * _term_bytes(program, plan, padding) <= MOST_HELD_BYTES
-    warmup = settings.warmup_from(start, program, plan)
+    warmup = settings.warmup_from(start, from_mode, program, plan)
     if resuming:
         start = {}
     elif start is None and not plan.independent:
