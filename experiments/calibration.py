@@ -27,6 +27,10 @@ def cases() -> dict[str, tuple[m.Model, dict]]:
     damped = m.History(2, prior=dist.Normal(-0.4, 0.1))  # excitation would run away
     return {
         "mixture": (m.MixtureSorter(2, center=apart), {"features": events}),
+        "templates": (
+            m.TemplateSorter(2, 2, template=dist.Normal(apart.loc[..., None], 1.0)),
+            {"voltage": events, "onsets": np.arange(0, 19, 2)},
+        ),
         "renewal": (m.RenewalSorter(2, dist.Normal(4 + apart.loc, 1.0)), {"times": events[:, 0], "amplitudes": events}),
         "beta-binomial chain": (m.BetaBinomialChain(4), {"successes": series, "trials": 5}),
         "beta-binomial tree": (m.BetaBinomialTree(3), {"parents": tree, "successes": series, "trials": 5}),

@@ -45,6 +45,7 @@ if TYPE_CHECKING:
     from .sorting.cells.sorters import BurstSorter, MixedSorter, RefractorySorter
     from .sorting.mixture import MixtureSorter
     from .sorting.renewal.model import RenewalSorter
+    from .sorting.templates.model import TemplateSorter
     from .sorting.tuned.model import TunedSorter
     from .states.switching.model import SwitchingGLM
     from .synapses.cable import SynapseModel
@@ -103,6 +104,7 @@ __all__ = [
     "StimulusDecoder",
     "SwitchingGLM",
     "SynapseModel",
+    "TemplateSorter",
     "Term",
     "TunedSorter",
     "Tuning",

@@ -44,6 +44,7 @@ from neuropyro.models import (
     StimulusDecoder,
     SwitchingGLM,
     SynapseModel,
+    TemplateSorter,
     TunedSorter,
     VonMisesChain,
     VonMisesMap,
@@ -108,6 +109,10 @@ CASES = {
     ),
     "renewal": Case(
         RenewalSorter(3, isi_scale=dist.LogNormal(-3.0, 0.7), noise=dist.LogNormal(0.3, 0.5)), SPIKES | {"start": -0.01}
+    ),
+    "templates": Case(
+        TemplateSorter(2, 2, template=dist.Normal(0.5, 1.0), spread=NEAR_HALF, variability=NEAR_HALF, unknown=1.5),
+        {"voltage": np.array([[1.5], [-1.0], [np.nan], [2.0]]), "onsets": np.array([0, 1, 1, 2])},
     ),
     "hierarchical-sorter": Case(HierarchicalSorter(2, 2, center=UNEVEN, spread=0.7, cov=TILTED, df=4.0), EVENTS),
     "refractory": Case(RefractorySorter(2, **CELL_FIELDS), CELL_EVENTS),
@@ -225,6 +230,7 @@ DRAWN_BY_BLOCKS = {
     "mixture-student-diagonal": "label proportion center cov df",
     "mixture-normal-identity": "label proportion center",
     "renewal": "isi_scale isi_shape peak depth recovery_rate noise label",
+    "templates": "label gain deviation origin proportion template spread variability",
     "hierarchical-sorter": "component proportion share outlier_share template center cov",
     "refractory": "component center cov rate outlier_rate",
     "burst": "component template center cov rate recovery reset outlier_rate",
@@ -264,7 +270,7 @@ DRAWN_BY_BLOCKS = {
 }
 
 # The cases whose EM has nothing of its own to check. Any other that lost its steps would fail.
-NO_EM_TO_CHECK = ("map-border", "map-gaussian", "decoder-shared", "decoder", "decoder-jitter")
+NO_EM_TO_CHECK = ("templates", "map-border", "map-gaussian", "decoder-shared", "decoder", "decoder-jitter")
 
 # A case, and a site whose prior its blocks cannot use.
 FOREIGN_PRIORS = [
@@ -286,11 +292,12 @@ FOREIGN_PRIORS = [
     ("tuned", "intercept", dist.Uniform(0.5, 1.0)),
     ("glm-terms", "intercept", dist.Uniform(0.5, 1.0)),
     ("jittered-default", "weights", dist.Uniform(0.5, 1.0)),
+    ("templates", "template", dist.Uniform(0.5, 1.0)),
 ]
 
 # CI checks these cases, which cover every model. The rest are marked `long`.
 IN_CI = (
-    *("mixture-student-full", "renewal", "hierarchical-sorter", "refractory", "burst", "mixed", "tuned"),
+    *("mixture-student-full", "renewal", "hierarchical-sorter", "refractory", "burst", "mixed", "tuned", "templates"),
     *("beta-binomial", "beta-binomial-tree", "dirichlet", "gamma-poisson", "simplex", "von-mises", "von-mises-tree"),
     *("map-border", "map-gaussian", "regression-horseshoe", "synapses", "decoder-jitter"),
     *("glm-terms", "glm-smooth", "jittered-default", "hierarchical", "common-input"),

@@ -8,18 +8,12 @@ import pytest
 import neuropyro
 from neuropyro import NeuropyroWarning
 from neuropyro.data.traces import Trace
-from neuropyro.sorting import accuracy, blocks, clustering, simulate_recording
+from neuropyro.sorting import accuracy, blocks, simulate_recording
 from neuropyro.sorting.learning import is_near
 from tests.helpers import QUIET
 
 TRUTH = simulate_recording(3, duration=10, seed=5)
 RATE = TRUTH.rate
-
-
-@pytest.fixture
-def no_posterior(monkeypatch):
-    """The mixture's posterior changes no label, and takes most of the time to compile."""
-    monkeypatch.setattr(clustering, "sample_mixture", lambda *_: clustering.SampledMixture(None, None, None, 0))
 
 
 def sort(voltage, **options):
@@ -30,7 +24,6 @@ def worst(sorting, truth=TRUTH):
     return accuracy(sorting, truth.times, truth.labels)["accuracy"].min()
 
 
-@pytest.mark.usefixtures("no_posterior")
 def test_spikes_are_found_whatever_the_chunk():
     sorting, other = sort(TRUTH.voltage), sort(TRUTH.voltage, chunk=0.37)
     for name in ("times", "probabilities", "templates", "features", "amplitudes", "scales"):
@@ -44,7 +37,6 @@ def test_spikes_are_found_whatever_the_chunk():
     np.testing.assert_allclose(sorting.probabilities.sum(axis=1), 1)
 
 
-@pytest.mark.usefixtures("no_posterior")
 def test_hum_an_offset_the_other_sign_and_dead_or_copied_channels():
     seconds = np.arange(len(TRUTH.voltage))[:, None] / RATE
     hum = 200 * np.sin(2 * np.pi * 50 * seconds) + 8 * np.sin(2 * np.pi * 150 * seconds)
@@ -55,7 +47,6 @@ def test_hum_an_offset_the_other_sign_and_dead_or_copied_channels():
     assert worst(sorting) > 0.97
 
 
-@pytest.mark.usefixtures("no_posterior")
 def test_artefacts_and_saturation_are_masked_and_reported():
     voltage, rng = 20 * TRUTH.voltage, np.random.default_rng(0)
     voltage[20_000:22_000, 2] = 30_000
@@ -73,7 +64,6 @@ def test_artefacts_and_saturation_are_masked_and_reported():
     assert worst(sorting, TRUTH._replace(times=TRUTH.times[outside], labels=TRUTH.labels[outside])) > 0.95
 
 
-@pytest.mark.usefixtures("no_posterior")
 def test_groups_are_sorted_apart_and_saved_together(tmp_path):
     other = simulate_recording(2, n_channels=2, duration=10, seed=1)
     voltage = np.hstack([other.voltage[:, :1], TRUTH.voltage, other.voltage[:, 1:], np.zeros((len(other.voltage), 1))])
@@ -100,7 +90,6 @@ def test_bad_groups_are_refused(groups, message):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("no_posterior")
 def test_a_drifting_neuron_stays_one_unit():
     truth = simulate_recording(1, duration=60, seed=0)
     noise = simulate_recording(0, duration=60, seed=0).voltage
@@ -123,13 +112,12 @@ class Late:
         return np.pad(samples, ((stop - start - len(samples), 0), (0, 0)))
 
 
-@pytest.mark.usefixtures("no_posterior")
 def test_sample_numbers_beyond_two_to_the_31_stay_exact(monkeypatch):
     def last(self):  # skipping the silence, which would take a minute to read
-        return (self._made(index, self._read(*self._reach(index))) for index in range(len(self) - 4, len(self)))
+        return np.arange(len(self) - 4, len(self))
 
-    monkeypatch.setattr(blocks.Blocks, "__iter__", last)
-    monkeypatch.setattr(blocks.Blocks, "spread", last)
+    monkeypatch.setattr(blocks.Blocks, "__iter__", lambda self: self.at(last(self)))
+    monkeypatch.setattr(blocks.Blocks, "spread", property(last))
     monkeypatch.setattr("neuropyro.sorting.checks._BYTES_A_SECOND", 0)
     with pytest.warns(NeuropyroWarning, match="flat"):
         sorting = sort(Trace.of(Late()))
@@ -137,7 +125,6 @@ def test_sample_numbers_beyond_two_to_the_31_stay_exact(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("no_posterior")
 @pytest.mark.parametrize("rate", [8_000.0, 24_414.0625, 96_000.0])
 def test_other_sampling_rates(rate):
     truth = simulate_recording(3, duration=10, rate=rate, seed=5)
@@ -147,7 +134,6 @@ def test_other_sampling_rates(rate):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("no_posterior")
 def test_the_bursting_purkinje_cell_is_one_unit(dataset):
     data = dataset("purkinje-cell-attached")
     sorting = sort(data.recording, rate=data.rate)
@@ -156,7 +142,7 @@ def test_the_bursting_purkinje_cell_is_one_unit(dataset):
     assert np.diff(sorting.times[sorting.labels == 0]).min() >= 2e-3
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_each_group_has_its_posterior(tmp_path):
     other = simulate_recording(3, duration=10, seed=1)
     sorting = sort(np.hstack([TRUTH.voltage, other.voltage]), groups=[[0, 1, 2, 3], [4, 5, 6, 7]])

@@ -1,16 +1,15 @@
-"""The parts of `sort` between detection and the mixture, which compile nothing."""
+"""The parts of `sort` between detection and the fit of the model, which compile nothing."""
 
 import numpy as np
 import pytest
 from scipy import signal, special
 
-from neuropyro.sorting import correlograms, curation, modes
+from neuropyro.models.sorting.templates.drift import wander
+from neuropyro.sorting import curation, modes
 from neuropyro.sorting.amplitudes import AmplitudeLaw, fit_law
 from neuropyro.sorting.dictionary import Dictionary
-from neuropyro.sorting.drift import wander
 from neuropyro.sorting.matching import Match
 from neuropyro.sorting.templates import Frame, Members, Template, best_lag, estimate
-from neuropyro.sorting.units import identify
 from neuropyro.sorting.whitening import whitened, whitening_filter
 
 RATE = 15_000.0
@@ -38,6 +37,10 @@ def recorded(rng, length, spikes):
     return trace.astype(np.float32)
 
 
+def is_of(match, template):
+    return (match.spikes["template"] == template) & (match.spikes["presence"] > 0.5)
+
+
 def train(rng, rate, duration=100.0):
     times = np.cumsum(3e-3 + rng.exponential(1 / rate, round(2 * rate * duration)))
     return times[times < duration]
@@ -56,9 +59,9 @@ def test_coincident_spikes_are_both_found_between_samples():
     trace = recorded(rng, 30_500, [(t, GAINS[0], 40) for t in first] + [(t, GAINS[1], 30) for t in second])
     match = Match(Dictionary([known(gains, size) for gains, size in zip(GAINS, (40, 30, 55), strict=True)], 0), trace)
     for template, truth in enumerate((first, second)):
-        found = match.spikes["time"][match.probabilities[:, template] > 0.5]
+        found = match.spikes["time"][is_of(match, template)]
         assert np.mean(np.abs(truth[:, None] - found).min(axis=1) < 0.5) > 0.95
-    assert np.sum(match.probabilities[:, 2] > 0.5) <= 3
+    assert np.sum(is_of(match, 2)) <= 3
     assert match.residual.var() < 1.01
 
 
@@ -69,13 +72,13 @@ def test_the_odds_of_a_spike_match_quadrature_over_time_and_amplitude():
     products = np.einsum("tsc,sc->t", wave(np.arange(600) - times[:, None], GAINS[0], 6.0), trace)
     prior = np.exp(-0.5 * ((amplitudes - 1) / 0.1) ** 2) / (0.1 * np.sqrt(2 * np.pi)) * 0.005 * 20 / RATE * 0.05
     exact = special.logsumexp(amplitudes * products - 18 * amplitudes**2, b=prior)
-    assert special.logit(match.probabilities.max()) == pytest.approx(exact, abs=0.3)  # Laplace's error
+    assert special.logit(match.spikes["presence"].max()) == pytest.approx(exact, abs=0.3)  # Laplace's error
 
 
 def test_a_neuron_cannot_fire_twice_at_once_but_can_burst():
     spikes = [(300, GAINS[0], 30), (306, GAINS[0], 30), (900, GAINS[0], 30), (932, GAINS[0], 18), (970, GAINS[0], 15)]
     match = Match(Dictionary([known(GAINS[0], 30)], 0), recorded(np.random.default_rng(0), 1500, spikes))
-    times = match.spikes["time"][match.probabilities[:, 0] > 0.5]
+    times = match.spikes["time"][is_of(match, 0)]
     assert np.sum(times < 600) == 1
     np.testing.assert_allclose(times[times > 600], [900, 932, 970], atol=0.5)
 
@@ -122,13 +125,6 @@ def test_duplicates_merge_and_different_neurons_do_not():
     np.testing.assert_allclose(np.diff(max(found, key=lambda t: t.count).members.times), np.diff(times), atol=1e-5)
 
 
-def test_neurons_with_no_valley_between_them_are_split_by_their_intervals():
-    rng = np.random.default_rng(0)
-    ones, others = learnt(rng, train(rng, 25), GAINS[0], 30), learnt(rng, train(rng, 25), GAINS[0], 32.2)
-    assert len(curation.split(estimate(ones.members.joined(others.members), FRAME), rng)) == 2
-    assert curation.split(ones, rng) == [ones]
-
-
 def test_a_template_of_overlaps_is_dropped():
     rng = np.random.default_rng(0)
     ones, others = learnt(rng, train(rng, 5), GAINS[0], 30), learnt(rng, train(rng, 5), GAINS[1], 30)
@@ -136,22 +132,6 @@ def test_a_template_of_overlaps_is_dropped():
     overlaps = estimate(Members(sums.astype(np.float32), np.arange(20.0), np.ones(20)), FRAME)
     rare = learnt(rng, np.arange(20.0), np.array([0.1, 0.2, 1.0]), 30)
     assert set(curation.pruned([ones, others, overlaps, rare])) == {ones, others, rare}
-
-
-def test_a_burst_is_one_unit_and_neither_an_echo_nor_noise_is_any():
-    rng = np.random.default_rng(0)
-    starts = np.arange(1, 400) * 0.25 + rng.uniform(0, 0.1, 399)
-    later = starts + rng.uniform(3e-3, 8e-3, 399)
-    assert not correlograms.share_a_refractory_period(train(rng, 20), train(rng, 20))
-    templates = [
-        learnt(rng, starts, GAINS[0], 40),
-        learnt(rng, train(rng, 4), GAINS[2], 30),
-        learnt(rng, later, GAINS[0], 22),
-        learnt(rng, starts + 5e-3, np.array([-1.0, 1.0, 0.0]), 9),
-        learnt(rng, train(rng, 4), GAINS[1], 4.5),
-    ]
-    assert identify(templates, None).owner.tolist() == [0, 1, 0, -1, -1]
-    assert [identify(templates, count).n_units for count in (1, 3, 7)] == [1, 3, 7]
 
 
 def test_whitening_undoes_correlation_over_time_and_channels():

@@ -6,6 +6,7 @@ from experiments.pouzat_labels import matched
 from experiments.simulations import TABLE_1, pouzat_trains
 from neuropyro import NeuropyroWarning
 from neuropyro.sorting import accuracy, simulate_recording
+from neuropyro.sorting.doubt import Doubts
 from neuropyro.sorting.result import unit_quality
 from neuropyro.sorting.snippets import cut
 from tests.helpers import QUIET
@@ -70,8 +71,11 @@ def test_pure_noise_gives_no_unit(n_samples):
 
 def test_quality_table():
     probabilities = np.array([[0.9, 0.1, 0.0], [0.6, 0.1, 0.3], [0.2, 0.8, 0.0], [0.1, 0.2, 0.7]])
-    table = unit_quality(np.array([0, 0, 1, -1]), probabilities, np.array([9.0, 5.0]), np.array([1, 1.001, 2, 3]), 4.0)
-    np.testing.assert_allclose(table, [[2, 0.5, 9, 1, 0.5, 0.3], [1, 0.25, 5, 0, 0.2, 0.4]])
+    labels, times, unseen = np.array([0, 0, 1, -1]), np.array([1, 1.001, 2, 3]), np.array([0.5, 0.5, 0, 0])
+    doubts = Doubts(np.array([0.9, 0.7]), np.zeros(2), np.array([[1, 0.1], [0.1, 1]]))
+    table = unit_quality(labels, probabilities, np.array([9.0, 5.0]), times, 4.0, doubts, unseen)
+    expected = [[2, 0.5, 9, 1, 0.9, 0.5, 0.3 + 0.08 + 1], [1, 0.25, 5, 0, 0.7, 0.2, 0.4 + 0.15]]
+    np.testing.assert_allclose(table, expected)
 
 
 def spoiled(value):
@@ -140,5 +144,6 @@ def test_the_renewal_sorter_keeps_snippets_in_their_order(tmp_path):
     assert np.mean(sorting.labels < 0) < 0.02
     assert matched(sorting.labels[sorting.labels >= 0], truth[shuffled][sorting.labels >= 0])[1] < 0.02
     labels = sorting.posterior["posterior"]["label"]
-    np.testing.assert_allclose((labels == 1).mean(("chain", "draw")), sorting.probabilities[labels["event"], 1])
+    shares = (labels == 1).mean(("chain", "draw")) * (1 - sorting.second_share[1])
+    np.testing.assert_allclose(shares, sorting.probabilities[labels["event"], 1])
     assert len(neuropyro.time_rescaling(sorting)) == 3

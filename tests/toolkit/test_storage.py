@@ -37,6 +37,16 @@ def test_version_1_sorting_opens_whole_and_survives_saving(tmp_path):
         np.testing.assert_array_equal(getattr(copy, name), getattr(sorting, name))
     pd.testing.assert_frame_equal(copy.quality, sorting.quality)
     assert len(neuropyro.plot(copy).axes) > 4
+    assert (copy.same_neuron, len(copy.close_pairs())) == (None, 0)
+
+
+def test_version_1_sorting_by_templates_opens_with_its_doubts(tmp_path):
+    sorting = neuropyro.load(FIXTURES / "sorting-templates-v1.nc")
+    copy = again(sorting, tmp_path)
+    assert (copy.same_neuron.shape, copy.second_share.shape) == ((2, 2), (2,))
+    assert copy.quality["single_neuron"].min() > 0.9
+    assert copy.draw_spikes(1).equals(sorting.draw_spikes(1))
+    assert neuropyro.plot(copy.posterior).axes[0].get_title() == "Whitened templates"
 
 
 def test_version_1_posterior_opens_whole_and_in_plain_arviz(tmp_path):

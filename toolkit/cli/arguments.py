@@ -57,7 +57,10 @@ def sort(
         Path | None, typer.Option(help="A table with a row of x and y, in micrometres, for each channel of the file.")
     ] = None,
     units: Annotated[int | None, typer.Option(help="The number of units. By default it is chosen.")] = None,
-    model: Annotated[str, typer.Option(help="mixture, hierarchical, refractory, burst, mixed or renewal.")] = "mixture",
+    model: Annotated[
+        str | None,
+        typer.Option(help="Sort the spikes again: mixture, hierarchical, refractory, burst, mixed or renewal."),
+    ] = None,
     sign: Annotated[str, typer.Option(help="The peak to detect: auto, negative, positive or both.")] = "auto",
     threshold: Annotated[float, typer.Option(help="The detection threshold in noise sd.")] = 4.5,
     band: Annotated[tuple[float, float], typer.Option(help="The pass band in hertz.")] = (300.0, 6000.0),
@@ -65,6 +68,7 @@ def sort(
     drift: Annotated[bool, typer.Option(help="Whether templates follow slow change.")] = True,
     chunk: Annotated[float, typer.Option(help="Seconds read at a time. It changes no result.")] = 10.0,
     jobs: Annotated[int, typer.Option(min=1, help="How many channel groups are sorted at once.")] = 1,
+    draws: Annotated[int, typer.Option(min=0, help="Also write this many draws of the trains to draws.csv.")] = 0,
     phy: Annotated[bool, typer.Option("--phy", help="Also write the folder phy, for curation.")] = False,
     nwb: Annotated[bool, typer.Option("--nwb", help="Also write the units table units.nwb.")] = False,
     volts: Annotated[float | None, typer.Option(help="For NWB, the volts in one unit after --gain.")] = None,
@@ -89,7 +93,7 @@ def sort(
         stored | {"format": format, "stream": stream, "segment": segment},
         {"groups": groups, "positions": positions},
         detection | {"n_units": units, "n_features": features, "model": model, "seed": seed, "progress": not quiet},
-        {"phy": phy, "nwb": nwb, "volts": volts, "session_start": session_start},
+        {"draws": draws, "phy": phy, "nwb": nwb, "volts": volts, "session_start": session_start},
         jobs,
         out,
         force,

@@ -106,7 +106,7 @@ def demo(out: Path | None, seed: int, force: bool, quiet: bool) -> None:
     truth = sorting.simulate_recording(seed=seed)
     typer.echo(f"Simulated {len(truth.times)} spikes of {len(np.unique(truth.labels))} neurons on a tetrode.")
     result = sorting.sort(truth.voltage, rate=truth.rate, seed=seed, progress=not quiet)
-    table = summary(result.posterior, ["proportion", "df", "outlier_share"]).drop(columns="constant")
+    table = summary(result.posterior, ["proportion", "spread"]).drop(columns="constant")
     scores = sorting.accuracy(result, truth.times, truth.labels)
     typer.echo(f"\n{result}\n\nArviZ summary\n{table.round(3).to_string()}\n\n{scores.round(3).to_string()}")
     typer.echo(f"\nMean accuracy: {scores['accuracy'].mean():.1%}, as hits / (hits + misses + false spikes)")

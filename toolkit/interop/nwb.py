@@ -22,8 +22,9 @@ _DESCRIPTIONS = {
     "firing_rate": "The mean firing rate in hertz.",
     "snr": "The template's peak over the noise sd, on its best channel.",
     "refractory_violations": "The number of intervals shorter than the refractory period.",
+    "single_neuron": "The probability that the unit is a single neuron.",
     "false_positives": "The expected number of the unit's spikes that are not its own.",
-    "false_negatives": "The expected number of the unit's own spikes that were assigned elsewhere.",
+    "false_negatives": "The expected number of the unit's own spikes that were assigned elsewhere or not detected.",
     "channel_group": "The group of channels on which the unit was sorted.",
 }
 

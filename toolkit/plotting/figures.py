@@ -19,7 +19,7 @@ from ..models import Model
 from ..models.core.capabilities import HasRank, ShowsDraws
 from ..models.core.hidden_path import HasHiddenPath
 from ..models.core.named_terms import HasTerms
-from ..models.core.panels import Bands, Curves, Panel, Scores
+from ..models.core.panels import Bands, Clusters, Curves, Panel, Scores
 from ..results.containers import is_posterior, to_groups
 from ..results.fit import Fit, contents
 from ..results.ladder import ladder_panels
@@ -194,6 +194,8 @@ def _sorting(sorting: Sorting) -> Figure:
         return figure
     n_rows, depth = -(-sorting.n_units // _UNITS_A_ROW), 1 if sorting.times is None else 2
     n_columns, panels = -(-sorting.n_units // n_rows), [] if sorting.posterior is None else _panels(sorting.posterior)
+    if panels and not any(isinstance(panel, Clusters) for panel in panels) and sorting.features.shape[1] > 1:
+        panels = [_clusters(sorting), *panels]
     heights = [_PANEL_SIZE] * bool(panels) + [2.4] * bool(sorting.duration) + [1.7 * depth * n_rows]
     figure = plt.figure(figsize=(max(14, _PANEL_SIZE * len(panels)), sum(heights)), layout="constrained")
     figure.suptitle(title)
@@ -215,6 +217,15 @@ def _sorting(sorting: Sorting) -> Figure:
             if sorting.times is not None:
                 _intervals(cells[1], sorting.times[sorting.labels == unit], unit)
     return figure
+
+
+def _clusters(sorting: Sorting) -> Clusters:
+    points, labels = sorting.features[:, :2], sorting.labels
+    owners = np.flatnonzero(sorting.quality["n_spikes"] > 2)
+    centers = np.reshape([points[labels == unit].mean(axis=0) for unit in owners], (-1, 2))
+    covariances = np.reshape([np.cov(points[labels == unit].T) for unit in owners], (-1, 2, 2))
+    some = slice(None, None, -(-len(points) // _MAX_DOTS))
+    return Clusters("Clusters", "feature 0", "feature 1", points[some], labels[some], centers, covariances, owners)
 
 
 def _peaks_over_time(axes: Axes, sorting: Sorting) -> None:

@@ -48,11 +48,10 @@ def _figure(result: Any, caption: str) -> Part:
 
 
 def _with_posterior(page: Page, posterior: Any) -> Page:
-    findings = {
-        "Estimates and diagnostics": sampling(posterior),
-        "How much the priors matter": influence(posterior),
-        "Does the model reproduce the data?": realism(posterior),
-    }
+    findings = {"Estimates and diagnostics": sampling(posterior)}
+    if "observed_data" in to_groups(posterior):  # a sorting's has no copy of the voltage
+        findings["How much the priors matter"] = influence(posterior)
+        findings["Does the model reproduce the data?"] = realism(posterior)
     sections = [*page.sections, Section("Model and priors", program_text(posterior))]
     sections += [Section(title, finding.parts) for title, finding in findings.items()]
     return Page(
@@ -109,14 +108,15 @@ def _sorting(sorting: Sorting) -> Page:
         f"over {_MOST_VIOLATIONS:.0%} of intervals are below {1e3 * REFRACTORY:g} ms, as if of several neurons": (
             units.get("refractory_violations", 0) > _MOST_VIOLATIONS * units["n_spikes"]
         ),
+        "the spikes are more likely two neurons' than one's": units.get("single_neuron", units["snr"] * 0 + 1) < 0.5,
         f"over {_MOST_ERRORS:.0%} of the spikes are expected to be mistaken": (
             units["false_positives"] + units["false_negatives"] > _MOST_ERRORS * units["n_spikes"]
         ),
     }
     doubts = [f"In unit {', '.join(map(str, units.index[bad]))}, {why}." for why, bad in faults.items() if bad.any()]
-    caption = (
-        "rate is in hertz. The false positives and negatives are those expected under the model, among detected events."
-    )
+    pairs = sorting.close_pairs().query("same_neuron > 0.2").itertuples(index=False)
+    doubts += [f"Units {i} and {j} are the same neuron with probability {same:.2f}." for i, j, same in pairs]
+    caption = "rate is in hertz. The false positives and negatives are those expected under the model."
     parts = [_figure(sorting, "The clusters, and each unit's waveform and intervals."), table(units, caption)]
     verdict += doubts or ["Every unit is well isolated."]
     page = Page("Spike sorting", verdict, bool(doubts), [Section("The units", parts)])

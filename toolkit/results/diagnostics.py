@@ -112,7 +112,9 @@ def health(posterior: Any, quick: bool = False) -> Health:
     draws, attrs = groups["posterior"], groups["posterior"].attrs
     if attrs.get("independent") and quick:
         return Health(np.nan, np.nan, [])
-    problems = _sampler_problems(groups["sample_stats"], attrs.get("max_tree_depth", 10)) + ladder_problems(posterior)
+    problems = _sampler_problems(
+        groups.get("sample_stats", xr.Dataset()), attrs.get("max_tree_depth", 10)
+    ) + ladder_problems(posterior)
     if "averaged_for_each_draw" in attrs:  # too few were kept to judge by
         halves = {str(name): means.values.reshape(-1, *means.shape[2:]) for name, means in groups["averages"].items()}
         rows = [(name, float(np.max(rhat)), np.nan) for name, rhat in rhat_of_averages(halves).items()]
@@ -136,7 +138,7 @@ def health(posterior: Any, quick: bool = False) -> Health:
 
 def _sampler_problems(stats: xr.Dataset, max_tree_depth: int) -> list[str]:
     problems = []
-    if not np.isfinite(stats["lp"]).all():
+    if "lp" in stats and not np.isfinite(stats["lp"]).all():
         problems.append("The log density of some draws is not finite. Check the data against fixed fields and priors.")
     if "diverging" in stats and (count := int(stats["diverging"].sum())):
         problems.append(

@@ -26,7 +26,7 @@ from ..system.extras import require
 from ..system.files import require_free, staged
 from .netcdf import save
 
-SORTING_FILES = ("spikes.csv", "units.csv", "masked.csv", "posterior.nc", "sorting.png")
+SORTING_FILES = ("spikes.csv", "units.csv", "pairs.csv", "masked.csv", "draws.csv", "posterior.nc", "sorting.png")
 COMPARISON_FILES = ("comparison.csv", "comparison.nc", "report.html")
 _PHY, _NWB = "phy", "units.nwb"
 _OF_GROUPS = "posterior-group-*.nc"
@@ -42,6 +42,7 @@ class Exports:
     volts: float | None = None
     session_start: datetime.datetime | None = None
     progress: bool = False
+    draws: int = 0
 
     def names(self, folder: Path) -> list[str]:
         """The files in `folder` that they replace, and those of earlier exports, which would describe other units."""
@@ -61,6 +62,9 @@ class Exports:
 
     def write(self, sorting: Sorting, folder: Path) -> list[str]:
         """Write them to an empty folder, and return their names."""
+        for draw in range(self.draws):
+            table = sorting.draw_spikes(draw).round(7).assign(draw=draw)
+            table.to_csv(folder / "draws.csv", index=False, header=not draw, mode="a")
         if self.nwb:
             session: dict[str, Any] = {}
             if start := self.session_start:
@@ -95,6 +99,8 @@ def write_sorting(sorting: Sorting, folder: Path, force: bool, exports: Exports 
     with staged(folder, names) as scratch:
         sorting.spikes().round({"time": 7, "probability": 6}).to_csv(scratch / "spikes.csv", index=False)
         sorting.quality.round(4).to_csv(scratch / "units.csv")
+        if len(pairs := sorting.close_pairs()):
+            pairs.round(4).to_csv(scratch / "pairs.csv", index=False)
         if sorting.masked is not None and len(sorting.masked):
             masked = pd.DataFrame(sorting.on_clock(sorting.masked), columns=["start", "stop"]).round(7)
             masked.assign(reason=sorting.masked_reasons).to_csv(scratch / "masked.csv", index=False)

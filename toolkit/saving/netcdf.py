@@ -46,6 +46,8 @@ _SORTING_AXES = {
     "masked": ("stretch", "end"),
     "positions": ("channel", "coordinate"),
     "clock": ("knot", "elapsed_and_time"),
+    "same_neuron": ("unit", "other_unit"),
+    "second_share": ("unit",),
 }
 _SORTING_NOTES = ("masked_reasons", "duration", "start_time", "band", "peak_index", "groups", "electrodes")
 

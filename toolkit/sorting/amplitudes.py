@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-MIN_AMPLITUDE, MAX_AMPLITUDE = 0.35, 2.5
+from ..models.sorting.templates.em import BURST
 
-BURST = 15e-3
-"""Seconds after a spike in which a neuron's rate and amplitude may differ from those at rest."""
+MIN_AMPLITUDE, MAX_AMPLITUDE = 0.35, 2.5
 
 _MIN_SPREAD, _WIDE = 0.02, 0.3  # sd of the amplitude. Stray spikes have the second.
 _CROWD_FLOOR = 4.5  # matched-filter sd, under which the crowd is part of the noise

@@ -6,7 +6,7 @@ filters. So no result depends on how much is read at a time.
 
 import dataclasses
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from .conditioning import band_passed, is_moving
 
 _SECONDS = 4.0
 _MARGIN = 0.04  # seconds, or 12 periods of the band's lower edge if that is longer
+_KEPT_BYTES = 50e6
 
 
 class Block(NamedTuple):
@@ -36,12 +37,13 @@ class Block(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Blocks:
-    """The blocks of a trace, read `chunk` seconds at a time."""
+    """The blocks of a trace, read `chunk` seconds at a time. The first few made are kept, to spare filtering."""
 
     trace: Trace
     rate: float
     band: tuple[float, float]
     chunk: float
+    _kept: dict[int, Block] = dataclasses.field(default_factory=dict, init=False)
 
     @property
     def step(self) -> int:
@@ -65,11 +67,19 @@ class Blocks:
                 held = np.concatenate([held, *(self._read(i, i + length) for i in starts)])
             yield self._made(index, held[: high - low])
 
-    def spread(self) -> Iterator[Block]:
-        """Every block, in an order such that those so far always cover the recording evenly."""
-        golden = (np.arange(len(self)) * (np.sqrt(5) - 1) / 2) % 1
-        read = ((index, self._read(*self._reach(index))) for index in np.argsort(np.argsort(golden)).tolist())
+    def index_of(self, times: np.ndarray) -> np.ndarray:
+        """The block that owns each time, in seconds."""
+        return np.clip(times * self.rate // self._whole_steps(_SECONDS), 0, len(self) - 1).astype(int)
+
+    def at(self, indices: Any) -> Iterator[Block]:
+        """Some blocks."""
+        read = ((index, self._read(*self._reach(index))) for index in np.asarray(indices).tolist())
         return in_threads(lambda each: self._made(*each), read)  # a vendor's reader may not bear threads
+
+    @property
+    def spread(self) -> np.ndarray:
+        """Every block's index, in an order such that those so far always cover the recording evenly."""
+        return np.argsort(np.argsort((np.arange(len(self)) * (np.sqrt(5) - 1) / 2) % 1))
 
     def _reach(self, index: int) -> tuple[int, int]:
         start, stop = self.span(index)
@@ -89,6 +99,12 @@ class Blocks:
         return voltage
 
     def _made(self, index: int, voltage: np.ndarray) -> Block:
+        block = self._kept.get(index) or self._filtered(index, voltage)
+        if (len(self._kept) + 1) * block.filtered.nbytes < _KEPT_BYTES:
+            self._kept[index] = block
+        return block
+
+    def _filtered(self, index: int, voltage: np.ndarray) -> Block:
         start, stop = self.span(index)
         first = start - self._margin
         # Padded at the recording's ends, so that a spike there has room for its template.

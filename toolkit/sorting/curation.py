@@ -5,13 +5,12 @@ import itertools
 import numpy as np
 
 from ..inference.numerics.valley import valley
+from ..models.sorting.templates.em import MIN_SPIKES
 from . import correlograms, modes
 from .conditioning import thinned
 from .dictionary import Dictionary
 from .matching import FEW_ROUNDS, Match
 from .templates import Frame, Members, Template, best_lag, delayed, estimate
-
-MIN_SPIKES = 10
 
 _ALIKE = 0.7  # the cosine under which two templates are not tested for a merge
 _JOIN = 0.2  # of its size, the most that a drifting template jumps from one stage to the next
@@ -28,24 +27,21 @@ def clustered(members: Members, frame: Frame, rng: np.random.Generator) -> list[
 
 
 def split(template: Template, rng: np.random.Generator) -> list[Template]:
-    """At valleys, once drift is taken out. Failing that in halves, if its shapes or intervals are not one neuron's."""
+    """At valleys, once drift is taken out. Failing that in halves, if its shapes are too varied for one neuron's."""
     members, waveforms = template.members, template.without_drift(template.shape)[:, template.frame.core]
+    noise = (1 + np.sqrt(waveforms[0].size / len(waveforms))) ** 2  # along its widest axis
+    if modes.reduced(waveforms)[:, 0].var() < noise + 1:
+        return [template]
     parts = [rows for rows in modes.partition(waveforms, rng) if len(rows) >= MIN_SPIKES]
     if len(parts) < 2:
-        own, core = template.own > 0.5, template.shape[template.frame.core]
-        if wide := _is_too_wide(template):
-            waveforms = waveforms - np.tensordot(waveforms, core, 2)[:, None, None] * core / np.sum(core**2)
-        side = modes.halves(modes.reduced(waveforms))
-        if not (wide or correlograms.violations_lie_between(members.times[side & own], members.times[~side & own])):
+        if not _is_too_wide(template):
             return [template]
+        core = template.shape[template.frame.core]
+        side = modes.halves(
+            modes.reduced(waveforms - np.tensordot(waveforms, core, 2)[:, None, None] * core / np.sum(core**2))
+        )
         parts = [np.flatnonzero(side), np.flatnonzero(~side)]
     return [estimate(members.take(rows), template.frame) for rows in parts if len(rows) >= MIN_SPIKES]
-
-
-def halved(template: Template) -> list[Template]:
-    """Split in two, whatever the evidence."""
-    side = modes.halves(modes.reduced(template.without_drift(template.shape)[:, template.frame.core]))
-    return [estimate(template.members.take(rows), template.frame) for rows in (side, ~side)]
 
 
 def merged(templates: list[Template]) -> list[Template]:
@@ -74,7 +70,8 @@ def pruned(templates: list[Template]) -> list[Template]:
     kept = sorted(templates, key=lambda template: template.count)
     for template in list(kept):
         others = [other for other in kept if other is not template]
-        if not _is_needed(template, others):
+        plain = template.size > 8 and template.count > 0.5 * kept[-1].count and _is_one_shape(template)
+        if not (plain or is_needed(template, others)):
             kept = others
     return kept
 
@@ -119,13 +116,16 @@ def _is_too_wide(template: Template) -> bool:
     return modes.is_too_wide(template.count, template.size, template.variability)
 
 
-def _is_needed(template: Template, others: list[Template]) -> bool:
+def _is_one_shape(template: Template) -> bool:
+    """Whether its spikes are more alike than they are large, as the peaks of an artefact are not."""
+    return bool(template.misfit - template.path[0, template.frame.core].size < template.size**2)
+
+
+def is_needed(template: Template, others: list[Template]) -> bool:
     """Whether some of its spikes are likelier as its own than as whatever the others can make of them."""
     frame, members = template.frame, template.members
-    if template.misfit - members.waveforms[0, frame.core].size > template.size**2:
-        return False  # its spikes are less alike than they are large, as are the peaks of an artefact
-    if not others or (template.size > 8 and template.count > 0.5 * max(other.count for other in others)):
-        return True
+    if not (others and _is_one_shape(template)):
+        return _is_one_shape(template)
     time = frame.knots[template.activity.argmax()]
     own = Dictionary([template], time)
     examples = template.without_drift(own.shapes[0], thinned(np.arange(len(members.times)), _EXAMPLES))

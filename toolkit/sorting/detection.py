@@ -73,7 +73,7 @@ def choose_sign(smooth: np.ndarray, rate: float, threshold: float) -> str:
     peaks, _ = signal.find_peaks(height, height=threshold, distance=2 * reach)
     if len(peaks) == 0:
         return "negative"
-    peaks = thinned(peaks[height[peaks] >= np.median(height[peaks])], 500)
+    peaks = thinned(peaks[height[peaks] >= np.median(height[peaks])], 150)
     windows = cut(smooth, peaks, np.arange(-reach, reach + 1))
     windows = windows[np.arange(len(peaks)), :, np.abs(smooth[peaks]).argmax(axis=1)]
 

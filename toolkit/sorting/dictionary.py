@@ -19,20 +19,17 @@ class Dictionary:
     """K templates. A window is `width` samples of a trace, flattened, with a template at shift 0 in its middle.
 
     Attributes:
-        same_neuron: (K, K), whether two templates are one neuron's, and so share a refractory period.
         shifts: (H) the grid of half samples on which shifts are searched.
         atoms: (K, H, window), each template at each.
         near: The part of `shifts` within which one spike is refitted.
     """
 
-    def __init__(self, templates: Sequence[Template], time: float, neurons: np.ndarray | None = None) -> None:
+    def __init__(self, templates: Sequence[Template], time: float) -> None:
         self.frame = frame = templates[0].frame
         self.shapes = np.stack([template.at(time) for template in templates]).astype(np.float32)
         self.size, self.length, self.n_channels = self.shapes.shape
         self.variability = np.array([template.variability for template in templates])
         self.misfit = np.array([template.misfit for template in templates])
-        neurons = np.arange(self.size) if neurons is None else neurons
-        self.same_neuron = neurons[:, None] == neurons
         self.reach = frame.samples(_PAIR_REACH) + 1
         self.width = self.length + 2 * self.reach
         self.core = slice(*((end + self.reach) * self.n_channels for end in (frame.core.start, frame.core.stop)))

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 from ..results.containers import to_groups
 from .clustering import on_rows, with_draws
@@ -77,6 +78,8 @@ def combined(parts: dict[Any, Sorting], channels: dict[Any, np.ndarray], n_chann
         posterior=first.posterior if len(channels) == 1 else None,
         posteriors=None if len(channels) == 1 else posteriors,
         scales=scales,
+        same_neuron=linalg.block_diag(*(np.asarray(part.same_neuron) for part in sortings)),
+        second_share=np.concatenate([np.asarray(part.second_share) for part in sortings]),
         groups=_labels_by_channel(channels, n_channels),
         masked=np.array([stretch[:2] for stretch in stretches]).reshape(-1, 2),
         masked_reasons=[stretch[2] for stretch in stretches],

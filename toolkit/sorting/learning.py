@@ -34,8 +34,9 @@ def frame_of(sample: Sample, rate: float, drift: bool) -> Frame:
 def learn(sample: Sample, frame: Frame, seed: int, advance: Callable[[], object]) -> list[Template]:
     """Start from clusters of the events that pass the threshold. `advance` is called for each piece of each turn."""
     rng = np.random.default_rng(seed)
-    events = [_cut(piece, piece.white, own, frame) for piece, own in zip(sample.pieces, sample.events, strict=True)]
-    templates = curation.pruned(curation.merged(curation.clustered(_isolated(Members.joined(*events)), frame, rng)))
+    templates = curation.pruned(
+        curation.merged(curation.clustered(_isolated(threshold_events(sample, frame)), frame, rng))
+    )
     for turn in range(TURNS):
         if not templates:
             break
@@ -51,12 +52,16 @@ def learn(sample: Sample, frame: Frame, seed: int, advance: Callable[[], object]
     return templates
 
 
-def matched(
-    piece: Piece, templates: list[Template], rounds: int, neurons: np.ndarray | None = None
-) -> tuple[Match, Piece]:
+def threshold_events(sample: Sample, frame: Frame) -> Members:
+    """Those that pass the threshold, with nothing subtracted."""
+    pairs = zip(sample.pieces, sample.events, strict=True)
+    return Members.joined(*(_cut(piece, piece.white, own, frame) for piece, own in pairs))
+
+
+def matched(piece: Piece, templates: list[Template], rounds: int) -> tuple[Match, Piece]:
     """A piece's spikes, and the piece with what they cannot explain masked too."""
     rate = templates[0].frame.rate
-    match = Match(Dictionary(templates, piece.middle(rate), neurons), piece.white, rounds)
+    match = Match(Dictionary(templates, piece.middle(rate)), piece.white, rounds)
     return match, with_artefacts(piece, match.residual, rate)
 
 
@@ -77,10 +82,10 @@ def reestimated(
         piece, events = sample.pieces[index], sample.events[index]
         match, checked = matched(piece, templates, FEW_ROUNDS)
         samples, own = match.spikes["time"], checked.keeps(match.spikes["time"])
-        weights = match.presence[np.arange(len(samples)), match.spikes["template"]]
+        weights = match.spikes["presence"]
         spikes = Members(match.waveforms(), piece.time + samples / frame.rate, weights).take(own)
         # Masked events too, since a large neuron that has no template yet looks like an artefact.
-        alone = ~is_near(events, samples[match.presence.sum(axis=1) > 0.5], _EXPLAINED * frame.rate)
+        alone = ~is_near(events, samples[weights > 0.5], _EXPLAINED * frame.rate)
         return spikes, match.spikes["template"][own], _cut(piece, match.residual, events[alone], frame)
 
     for spikes, owners, missed in in_threads(sorted_out, range(len(sample.pieces))):

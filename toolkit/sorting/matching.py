@@ -10,7 +10,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, special
 
-from .amplitudes import BURST, MAX_AMPLITUDE, MIN_AMPLITUDE
+from ..models.sorting.templates.em import BURST
+from .amplitudes import MAX_AMPLITUDE, MIN_AMPLITUDE
 from .dictionary import Dictionary
 from .overlaps import best_pairs
 from .snippets import interpolate
@@ -56,9 +57,7 @@ class Match:
     """The spikes in a whitened trace (samples, channels). None is sought within a template's length of either end.
 
     Attributes:
-        spikes: (N) records in time order, with `time`, `template` and `amplitude`.
-        presence: (N, K), the probability of a spike like each template, given the other spikes.
-        probabilities: (N, K), that of the template's own spike, and not one of the crowd's.
+        spikes: (N) records in time order, with `time`, `template`, `amplitude`, and the probability of its `presence`.
         residual: (samples, channels), the trace without them.
     """
 
@@ -79,11 +78,6 @@ class Match:
             if turn and not (self._search_pairs() or proposed):
                 break
         self._settle()
-        scores = self._score(np.arange(len(self.spikes)), self._drawn(self.spikes, self._centers(self.spikes["time"])))
-        self.presence = special.softmax(np.pad(scores.log_odds, ((0, 0), (0, 1))), axis=1)[:, :-1]
-        self.probabilities = self.presence * dictionary.law.ownership(
-            scores.amplitudes, scores.bursting, scores.variance
-        )
 
     def waveforms(self, part: slice = slice(None)) -> np.ndarray:
         """(N, samples, channels): a `part` of each spike's waveform, aligned, and with the others subtracted."""
@@ -169,8 +163,8 @@ class Match:
         larger = strength * dictionary.energy[other["template"]] > own_energy[places]
         recovered = np.interp(np.abs(lag) / self.frame.rate, [_ABSOLUTE_REFRACTORY, _RELATIVE_REFRACTORY], [0, 1])
         recovery, bursting = np.ones(shape), np.zeros(shape, bool)
-        pair, same = np.nonzero(dictionary.same_neuron[other["template"]] & (larger & (recovered < 1))[:, None])
-        np.minimum.at(recovery, (places[pair], same), recovered[pair] ** 2)
+        hinders = larger & (recovered < 1)
+        np.minimum.at(recovery, (places[hinders], other["template"][hinders]), recovered[hinders] ** 2)
         recent = other["own"] & (lag > 0) & (lag < BURST * self.frame.rate)
         bursting[places[recent], other["template"][recent]] = True
         return variance[:, None], recovery, bursting

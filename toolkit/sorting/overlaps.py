@@ -88,4 +88,4 @@ def _refined(
     fit = (amplitude[:, None].astype(np.float32) @ dictionary.placed(template, shift))[:, 0]
     gain = np.einsum("nd,nd->n", fit, windows - fit / 2, dtype=float)
     log_odds = gain / variance + dictionary.log_prior(template, amplitude, variance[:, None]).sum(axis=1)
-    return Pairs(template, shift, amplitude, np.where(dictionary.same_neuron[*template.T], -np.inf, log_odds))
+    return Pairs(template, shift, amplitude, np.where(template[:, 0] == template[:, 1], -np.inf, log_odds))

@@ -51,8 +51,8 @@ def sort(
         threshold: In noise sd. Templates are learnt from the events that pass it, and then find smaller spikes too.
         band: The pass band in hertz.
         n_features: How many principal components to keep, or None for those above the noise.
-        model: "mixture", the default, or a `MixtureSorter` of your own. Or a sorter that then sorts the spikes again,
-            or its name: "hierarchical", "refractory", "burst", "mixed" or "renewal".
+        model: None for the template model alone. Or a sorter that then sorts its spikes again, or that sorter's name:
+            "mixture", "hierarchical", "refractory", "burst", "mixed" or "renewal".
         drift: Whether templates follow slow change, where their spikes show any.
         groups: Channels to sort separately, up to 64 at a time: a label for each channel, or lists of channel numbers.
             By default they are the recording's own groups, or else all channels together.
@@ -110,7 +110,7 @@ def sort_waveforms(
         waveforms: (events, samples, channels), in any unit.
         times: (events) in seconds. They add rates and refractory violations to the quality table.
         rate: Samples a second. It puts milliseconds on the figure.
-        n_units, sign, n_features, model, seed, progress: As for `sort`.
+        n_units, sign, n_features, model, seed, progress: As for `sort`, but the default model is the mixture.
 
     Returns:
         A `Sorting`, with the events in their own order and `times` unchanged.

@@ -5,11 +5,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csgraph
 
 from .. import interop
 from ..data.clock import on_clock, spans_on_clock
 from ..data.intervals import contains, without
 from ..data.spike_table import spike_table
+from ..models.core.fields import check_count
+from .doubt import Doubts
 
 _HALF_SPIKE = 1e-4  # seconds
 
@@ -47,6 +50,9 @@ class Sorting:
         positions: (channels, 2) in micrometres, if known.
         clock: (knots, 2) if the recording's clock pauses or drifts: values of `times`, and that clock's time at each.
         electrodes: (channels) for a series of an NWB file, each one's id in its table of electrodes.
+        same_neuron: (K, K), the probability that two units are the same neuron.
+        second_share: (K), the share of each unit's spikes that a second neuron is expected to have. `probabilities`
+            give that share to no unit.
     """
 
     times: np.ndarray | None
@@ -73,6 +79,8 @@ class Sorting:
     positions: np.ndarray | None = None
     clock: np.ndarray | None = None
     electrodes: np.ndarray | None = None
+    same_neuron: np.ndarray | None = None
+    second_share: np.ndarray | None = None
 
     @property
     def n_units(self) -> int:
@@ -86,13 +94,17 @@ class Sorting:
     @property
     def observed(self) -> list[np.ndarray] | None:
         """For each unit (stretches, 2), the time on that clock that was recorded and not masked. None for snippets."""
-        if self.band is None or self.duration is None or self.times is None:
+        times = self.times
+        return None if times is None else self._observed([times[self.labels == unit] for unit in range(self.n_units)])
+
+    def _observed(self, trains: list[np.ndarray]) -> list[np.ndarray] | None:
+        if self.band is None or self.duration is None:
             return None
         masked = np.reshape([] if self.masked is None else self.masked, (-1, 2))
         places = [reason.partition(" in group ")[2] for reason in self.masked_reasons or [""] * len(masked)]
         observed = []
-        for unit, group in enumerate(self.quality.get("group", [""] * self.n_units)):
-            own, times = masked[np.isin(places, ["", str(group)])], self.times[self.labels == unit]
+        for times, group in zip(trains, self.quality.get("group", [""] * self.n_units), strict=True):
+            own = masked[np.isin(places, ["", str(group)])]
             kept = without(np.array([[0.0, self.duration]]), own)
             if len(strays := times[~contains(kept, times)]):  # other tools would drop them
                 kept = np.r_[kept, np.c_[strays - _HALF_SPIKE, strays + _HALF_SPIKE]]
@@ -111,6 +123,42 @@ class Sorting:
         columns = columns if self.times is None else {"time": self.on_clock(self.times)} | columns
         return spike_table(columns, units=range(self.n_units), observed=self.observed)
 
+    def close_pairs(self) -> pd.DataFrame:
+        """Each `unit` and `other_unit` whose probability of being the `same_neuron` is above 0.001, highest first."""
+        same = np.triu(np.eye(self.n_units) if self.same_neuron is None else self.same_neuron, 1)
+        units, others = np.nonzero(same > 1e-3)
+        table = pd.DataFrame({"unit": units, "other_unit": others, "same_neuron": same[units, others]})
+        return table.sort_values("same_neuron", ascending=False, ignore_index=True)
+
+    def draw_spikes(self, seed: int = 0) -> pd.DataFrame:
+        """One draw of the units' whole spike trains. Repeat an analysis on several, to see what is left in doubt.
+
+        Each event's label is drawn from its probabilities. A unit is drawn to be one neuron or two, and then loses the
+        second one's spikes. Two units that are drawn to be the same neuron each get the spikes of both. Spikes that
+        were never detected cannot be drawn.
+
+        Args:
+            seed: It fixes the draw.
+
+        Returns:
+            A table of `time` and `unit`, as `spikes` gives and `bin_spikes` takes.
+        """
+        check_count("seed", seed, 0)
+        if self.times is None:
+            raise ValueError("The sorting has no times to draw trains from. Pass times= to sort_waveforms.")
+        rng, size = np.random.default_rng(seed), self.n_units
+        second = np.zeros(size) if self.second_share is None else self.second_share
+        mixed = 1 - np.asarray(self.quality.get("single_neuron", np.ones(size)))
+        own = 1 - (rng.random(size) < mixed) * second / np.maximum(mixed, 1e-12)
+        bounds = np.cumsum(self.probabilities[:, :size] * (own / (1 - second)), axis=1)
+        labels = np.sum(rng.random((len(bounds), 1)) >= bounds, axis=1)
+        links = rng.random((size, size)) < np.triu(np.eye(size) if self.same_neuron is None else self.same_neuron)
+        neuron = csgraph.connected_components(links, directed=False)[1]
+        events, units = np.nonzero(np.r_[neuron, -1][labels, None] == neuron)
+        columns = {"time": self.on_clock(self.times[events]), "unit": units}
+        observed = self._observed([self.times[events[units == unit]] for unit in range(size)])
+        return spike_table(columns, units=range(size), observed=observed)
+
     to_spikeinterface = interop.to_spikeinterface
     to_pynapple = interop.to_pynapple
     to_phy = interop.to_phy
@@ -118,7 +166,9 @@ class Sorting:
 
     def __repr__(self) -> str:
         title = f"Sorting of {len(self.labels)} events into {self.n_units} units, {np.sum(self.labels < 0)} in none"
-        return f"{title}\n{self.quality.round(2).to_string()}" if self.n_units else title
+        pairs = self.close_pairs().query("same_neuron >= 0.05").itertuples(index=False)
+        doubts = [f"Units {i} and {j} are the same neuron with probability {same:.2f}." for i, j, same in pairs]
+        return "\n".join([title, self.quality.round(2).to_string(), *doubts]) if self.n_units else title
 
 
 def unit_quality(
@@ -127,14 +177,16 @@ def unit_quality(
     snr: np.ndarray,
     times: np.ndarray | None,
     duration: float | None,
+    doubts: Doubts,
+    unseen: np.ndarray,
 ) -> pd.DataFrame:
     """A table indexed by unit.
 
     `n_spikes`; `rate` in hertz; `snr`, the template's peak over the noise sd on its best channel;
-    `refractory_violations`, the intervals shorter than `REFRACTORY`; `false_positives`, the expected number
-    of the unit's spikes that are not its own; and `false_negatives`, of its own that went elsewhere. The
-    last two trust the model, and know nothing of spikes that were never detected. Without times there
-    is no rate and no count of violations.
+    `refractory_violations`, the intervals shorter than `REFRACTORY`; `single_neuron`, the probability that it is one;
+    `false_positives`, the expected number of its spikes that are not its main neuron's; and `false_negatives`, of that
+    neuron's that it lacks. Those went to no unit, or to another that may be the same neuron, or are the `unseen` (N).
+    Without times there is no rate and no count of violations.
     """
     member = labels[:, None] == np.arange(len(snr))
     belief = probabilities[:, : len(snr)]
@@ -145,6 +197,8 @@ def unit_quality(
     if times is not None:
         violations = [np.sum(np.diff(np.sort(times[spikes])) < REFRACTORY) for spikes in member.T]
         columns["refractory_violations"] = np.array(violations, int)
+    columns["single_neuron"] = doubts.single
     columns["false_positives"] = np.sum(np.maximum(1 - belief, 0) * member, axis=0)
-    columns["false_negatives"] = np.sum(belief * ~member, axis=0)
+    in_others = (doubts.same - np.eye(len(snr))) @ np.sum(belief * member, axis=0)
+    columns["false_negatives"] = np.sum(belief * ~member, axis=0) + in_others + unseen @ member
     return pd.DataFrame(columns, index=pd.Index(np.arange(len(snr)), name="unit"))

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
 from ..models import MixtureSorter
 from ..models.core.fields import check_choice, check_count
@@ -13,6 +14,7 @@ from . import resorting
 from .clustering import Clustering, ordered
 from .conditioning import thinned
 from .detection import SIGNS
+from .doubt import doubts_of, without_jitter
 from .result import unit_quality
 
 _MIN_SNR = 2.0  # below which a template is no spike
@@ -68,6 +70,7 @@ def checked_stages(
         check_count("n_units", n_units)
     if second := resorting.resorter(model, n_units):
         return Stages(mixture, second, n_features, seed, progress)
+    asked = model is not None
     if model is None or isinstance(model, str):
         check_choice("model", model or "mixture", ("mixture", *resorting.NAMES))
         model = mixture
@@ -76,7 +79,7 @@ def checked_stages(
     if any(model.has_unit_axis(name) for name in UNIT_SITES[1:]):
         raise ValueError("The features are not known in advance, so center and cov cannot be given unit by unit.")
     sized = model if n_units is None else dataclasses.replace(model, n_units=n_units)
-    return Stages(sized, None, n_features, seed, progress, own_mixture=model is not mixture)
+    return Stages(sized, None, n_features, seed, progress, own_mixture=asked)
 
 
 def finished(
@@ -87,8 +90,16 @@ def finished(
     noise: np.ndarray,
     times: np.ndarray | None,
     duration: float | None,
+    *,
+    every_feature: np.ndarray | None = None,
+    unseen: np.ndarray | None = None,
 ) -> dict[str, Any]:
-    """Number the units, run any second stage, and return the fields of a `Sorting` that follow from them."""
+    """Number the units, run any second stage, weigh the doubt about them, and return those fields of a `Sorting`.
+
+    A trace gives `every_feature` (N, D), fuller and better aligned than those of snippets. It also gives
+    `unseen` (N), each event's share of its unit's spikes that were never detected. For snippets that is judged from how
+    near the peaks come to the smallest.
+    """
     labels, n_units = _labels(found)
     if n_units:
         sizes = np.array([shapes.size_of(labels == unit) for unit in range(n_units)])
@@ -97,18 +108,37 @@ def finished(
     if stages.second and n_units:
         found = stages.second(times, features, labels, shapes.size_of, seed=stages.seed, progress=stages.progress)
         labels, n_units = _labels(found)
+    steady = without_jitter(features, shapes.waveforms, labels) if every_feature is None else every_feature
+    doubts = doubts_of(labels, found.probabilities, steady, times)
+    probabilities = found.probabilities * np.r_[1 - doubts.second_share, 1]
+    probabilities[:, -1] += found.probabilities[:, :-1] @ doubts.second_share
+    labels = hard_labels(probabilities, n_units)
+    unseen = _under_the_threshold(shapes, labels) if unseen is None else unseen
     templates = np.array([shapes.template(labels == unit) for unit in range(n_units)])
     templates = templates.reshape(n_units, *shapes.waveforms.shape[1:])
+    snr = np.abs(templates).max(axis=(1, 2))
     return {
         "times": times,
         "labels": labels,
-        "probabilities": found.probabilities,
+        "probabilities": probabilities,
         "templates": templates * noise,
-        "quality": unit_quality(labels, found.probabilities, np.abs(templates).max(axis=(1, 2)), times, duration),
+        "quality": unit_quality(labels, probabilities, snr, times, duration, doubts, unseen),
+        "same_neuron": doubts.same,
+        "second_share": doubts.second_share,
         "features": features,
         "noise": noise,
         "posterior": found.posterior,
     }
+
+
+def _under_the_threshold(shapes: Shapes, labels: np.ndarray) -> np.ndarray:
+    """A unit's peaks are taken to be normal, and cut off where the smallest of all lie (Hill et al. 2011)."""
+    peaks, unseen = np.abs(shapes.waveforms).max(axis=(1, 2), initial=0), np.zeros(len(labels))
+    for unit in np.unique(labels[labels >= 0]):
+        middle, upper = np.quantile(peaks[labels[shapes.kept] == unit], [0.5, special.ndtr(1)])
+        lost = special.ndtr((np.quantile(peaks, 0.002) - middle) / max(upper - middle, 0.7))
+        unseen[labels == unit] = lost / (1 - lost) if lost < 0.5 else 1
+    return unseen
 
 
 def _labels(found: Clustering) -> tuple[np.ndarray, int]:

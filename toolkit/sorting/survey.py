@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from .whitening import whitened, whitening_filter
 
 _MAX_BLOCKS, _MIN_BLOCKS = 75, 10
 _CHANNEL_BLOCKS = 400  # blocks times channels, which bounds the memory
+_ENOUGH_EVENTS, _FEW_EVENTS = 4500, 200
 
 
 class Piece(NamedTuple):
@@ -72,9 +74,13 @@ class Survey:
         start, stop = (block.start - block.first) // ratio, (block.stop - block.first) / ratio
         return Piece(block.first / self.blocks.rate, start, stop, scaled, white, masks)
 
+    def sample(self, blocks: Iterable[Block], sign: str, threshold: float) -> "Sample":
+        """Of some blocks."""
+        return _detected([self.piece(block, self.blocks.step) for block in blocks], self.rate, sign, threshold)
+
 
 class Sample(NamedTuple):
-    """Pieces spread over a recording, the samples in each at which it passes the threshold, and the sign used."""
+    """Pieces of a recording in order, the samples in each at which it passes the threshold, and the sign used."""
 
     pieces: list[Piece]
     events: list[np.ndarray]
@@ -82,15 +88,15 @@ class Sample(NamedTuple):
 
 
 def survey(blocks: Blocks, sign: str, threshold: float) -> tuple[Survey, Sample] | None:
-    """Look at up to 5 minutes, or less on many channels. None if every channel is constant."""
+    """Look at a third of the recording, or more if that has few events, up to 5 minutes. None if it is all constant."""
     names = blocks.trace.channels
     most = int(np.clip(_CHANNEL_BLOCKS // len(names), _MIN_BLOCKS, _MAX_BLOCKS))
-    alive = itertools.islice((block for block in blocks.spread() if block.moving.any()), most)
-    thin = [block._replace(filtered=block.filtered[:: blocks.step].copy(order="F")) for block in alive]
+    alive = (block for block in blocks.at(blocks.spread) if block.moving.any())
+    first = itertools.islice(alive, int(np.clip(len(blocks) // 3, _MIN_BLOCKS, most)))
+    thin = [block._replace(filtered=block.filtered[:: blocks.step].copy(order="F")) for block in first]
     if not thin:
         return None
-    thin.sort(key=lambda block: block.first)
-    stride = -(-sum(len(block.moving) for block in thin) // 500_000)
+    stride = -(-sum(len(block.moving) for block in thin) // 300_000)
     own = [slice((b.start - b.first) // blocks.step, (b.stop - b.first) // blocks.step, stride) for b in thin]
     some = standardised(
         np.concatenate([block.filtered[rows] for block, rows in zip(thin, own, strict=True)]),
@@ -103,14 +109,35 @@ def survey(blocks: Blocks, sign: str, threshold: float) -> tuple[Survey, Sample]
         return None
     found = Survey(blocks, some.noise, channels)
     pieces = [found.piece(thin.pop(0), 1) for _ in range(len(thin))]
-    scaled = np.concatenate([piece.scaled for piece in pieces])
-    live = np.concatenate([piece.keeps(np.arange(len(piece.scaled))) for piece in pieces])
+    scaled, live = _end_to_end(pieces)
     if live.sum() < 0.04 * found.rate:
         raise ValueError("Nearly all of the recording is saturated, flat or an artefact, so there is nothing to sort.")
     taps = whitening_filter(scaled, live, found.rate, blocks.band)
-    samples, sign = detect(scaled, live, found.rate, sign, threshold)
+    found = dataclasses.replace(found, taps=taps)
+    pieces = list(in_threads(lambda piece: piece._replace(white=whitened(piece.scaled, taps)), pieces))
+    sample = _detected(pieces, found.rate, sign, threshold)
+
+    count = sum(map(len, sample.events))
+    wanted = min(round(len(pieces) * _ENOUGH_EVENTS / (count + 1)), most, len(blocks)) - len(pieces)
+    pairs = list(zip(sample.pieces, sample.events, strict=True))
+    if more := [found.piece(block, blocks.step) for block in itertools.islice(alive, max(wanted, 0))]:
+        if count < _FEW_EVENTS:  # too few to have shown the sign
+            sample, pairs = _detected(pieces + more, found.rate, sign, threshold), []
+        else:
+            sample = _detected(more, found.rate, sample.sign, threshold)
+        pairs += zip(sample.pieces, sample.events, strict=True)
+    pairs.sort(key=lambda pair: pair[0].time)
+    return found, Sample([piece for piece, _ in pairs], [events for _, events in pairs], sample.sign)
+
+
+def _end_to_end(pieces: list[Piece]) -> tuple[np.ndarray, np.ndarray]:
+    """Their voltage in noise sd, and the samples of it that count."""
+    live = [piece.keeps(np.arange(len(piece.scaled))) for piece in pieces]
+    return np.concatenate([piece.scaled for piece in pieces]), np.concatenate(live)
+
+
+def _detected(pieces: list[Piece], rate: float, sign: str, threshold: float) -> Sample:
+    samples, sign = detect(*_end_to_end(pieces), rate, sign, threshold)
     edges = np.cumsum([0, *(len(piece.scaled) for piece in pieces)])
     events = [samples[(samples >= low) & (samples < high - 1)] - low for low, high in itertools.pairwise(edges)]
-    events = [own[piece.keeps(own)] for piece, own in zip(pieces, events, strict=True)]
-    pieces = list(in_threads(lambda piece: piece._replace(white=whitened(piece.scaled, taps)), pieces))
-    return dataclasses.replace(found, taps=taps), Sample(pieces, events, sign)
+    return Sample(pieces, [own[piece.keeps(own)] for piece, own in zip(pieces, events, strict=True)], sign)

@@ -7,14 +7,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, signal
 
+from ..models.sorting.templates.drift import nearest, wander
 from .amplitudes import AmplitudeLaw, fit_law
-from .drift import nearest, wander
 from .modes import shape_variance
 
 BEFORE, AFTER = 0.8e-3, 1.6e-3
 """Seconds around the peak that tell one neuron from another."""
 
 _LEAD, _TAIL = 3.4e-3, 4.4e-3  # seconds of a template, since a large spike rings for long after filtering
+_COURSES = 4  # in which a template may drift
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -144,7 +145,7 @@ def estimate(members: Members, frame: Frame) -> Template:
         distances = _energy(flat - path[knot]) + 1e-9
         weights = own * np.minimum(1.5 * np.median(distances) / distances, 1) ** 2 + 1e-9
         mean = (weights / weights.sum()).astype(np.float32) @ flat
-        path = mean + wander(flat - mean, weights, members.times, frame.knots)
+        path = mean + _drift(members, mean.reshape(waveforms.shape[1:]), weights, frame).reshape(len(path), -1)
         path *= _support(path.reshape(-1, *waveforms.shape[1:]), weights.sum(), frame).ravel()
         energy = _energy(path)[knot] + 1e-9
         amplitudes = np.einsum("nd,nd->n", flat, path[knot]) / energy
@@ -180,6 +181,14 @@ def _fine_lags(reach: int) -> tuple[np.ndarray, np.ndarray]:
     lags = np.arange(-16 * reach, 16 * reach + 1) / 16
     distance = lags[:, None] - np.arange(-reach - 8, reach + 9)
     return lags, np.sinc(distance) * np.sinc(distance / 8) * (np.abs(distance) < 8)
+
+
+def _drift(members: Members, mean: np.ndarray, weights: np.ndarray, frame: Frame) -> np.ndarray:
+    """(knots, samples, channels). It is sought in the template's own time courses, which hold little of the noise."""
+    courses = np.linalg.svd(np.hstack([mean, 0.3 * np.gradient(mean, axis=0)]), full_matrices=False)[0][:, :_COURSES]
+    offsets = courses.T @ members.waveforms - courses.T @ mean
+    walk = wander(offsets.reshape(len(offsets), -1), weights, members.times, frame.knots)
+    return courses @ walk.reshape(len(walk), *offsets.shape[1:])
 
 
 def _energy(rows: np.ndarray) -> np.ndarray:

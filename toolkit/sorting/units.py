@@ -1,130 +1,109 @@
-"""Which templates are neurons. One may have several, and those of noise are still subtracted but make no unit."""
+"""Which of the fitted neurons are units. The others still explain their events, which get no unit."""
 
 import itertools
-from typing import NamedTuple
 
 import numpy as np
 
-from . import correlograms, curation
-from .modes import principal_axes
-from .templates import Template
+from ..models.sorting.templates.em import MIN_SPIKES, Assignment, Neuron, Share, Spikes, assigned, fitted
+from . import correlograms, modes, regrouping
 
-# Matched-filter sd that a unit's smaller spikes must reach, or its cluster runs into the noise. Between the two,
-# its intervals must show that it is one neuron.
-_FAINT, _CLEAR = 4.5, 6.0
-_CONFIDENT = 0.6  # the mean probability of its spikes
+# Matched-filter sd that a unit must reach, or its cluster runs into the noise. Between the two, its waveforms and
+# intervals must show that it is one neuron.
+_FAINT, _CLEAR = 4.5, 6.5
+_SINGLE = 0.8
+_SIZES, _CONFIDENT = (_CLEAR, 10.0, 14.0), (0.85, 0.72, 0.55)  # the mean probability of its spikes, by its size
 _SAME_PLACE = 0.75  # the cosine between the templates of one neuron, such as the first and last of a burst
 _SAME_SHAPE = 0.9
-_RESIDUAL_REACH, _BURST = 7e-3, 2e-3  # seconds
+_RESIDUAL_REACH, _BURST, _COINCIDENT = 7e-3, 2e-3, 1e-3  # seconds
 
 
-class Units(NamedTuple):
-    """Templates, and the unit (templates) of each, or −1."""
-
-    templates: list[Template]
-    owner: np.ndarray
-
-    @property
-    def n_units(self) -> int:
-        """The number of units."""
-        return int(self.owner.max(initial=-1)) + 1
-
-    @property
-    def neurons(self) -> np.ndarray:
-        """`owner`, with a number of its own for each template that has no unit."""
-        return np.where(self.owner < 0, -1 - np.arange(len(self.owner)), self.owner)
+Unit = list[Neuron]
+"""Most have one template. One whose waveform jumps, or changes much in a burst, has several, the commonest first."""
 
 
-def identify(templates: list[Template], n_units: int | None) -> Units:
-    """Group templates that share a refractory period, and set aside noise. Then force `n_units`, if given."""
-    templates = sorted(templates, key=lambda template: -template.size)
-    trains = [template.train for template in templates]
-    cosines = np.eye(len(templates))
-    for i, j in itertools.combinations(range(len(templates)), 2):
-        cosines[i, j] = cosines[j, i] = curation.similarity(templates[i], templates[j])[1]
-    clear = np.array([_stands_out(template) for template in templates], bool)
-    clear &= np.array([not _is_residual(trains, cosines, k) for k in range(len(templates))], bool)
-    owner = np.where(clear, np.arange(len(templates)), -1)
-    for i, j in _most_alike(cosines, owner, _SAME_PLACE):
-        first, second = (
-            np.sort(np.concatenate([trains[k] for k in np.flatnonzero(owner == owner[m])])) for m in (i, j)
-        )
-        if owner[i] != owner[j] and correlograms.share_a_refractory_period(first, second):
-            owner[owner == owner[j]] = owner[i]
-    units = Units(templates, _renumbered(owner))
-    while n_units and templates and units.n_units != n_units:
-        units = _one_fewer(units, cosines) if units.n_units > n_units else _one_more(units, n_units)
+def chosen(spikes: Spikes, found: Assignment, n_units: int | None) -> tuple[Assignment, list[list[int]]]:
+    """The assignment, made again if it takes that to have `n_units`, and the places in it of each unit's templates."""
+    clear = [neuron for neuron in found.neurons if _stands_out(spikes, neuron) and not _is_echo(spikes, neuron, found)]
+    units = _linked(spikes, [neuron for neuron in clear if not _is_overlap(spikes, neuron, clear)])
+    others = sorted(set(found.neurons).difference(*units), key=lambda neuron: neuron.size)
+    while n_units and len(units) > n_units:
+        _one_fewer(units, others)
+    while n_units and len(units) < n_units:
+        _one_more(spikes, units, others, n_units)
+    if set(every := [*itertools.chain(*units), *others]) != set(found.neurons):
+        found = assigned(spikes, every, 0, found.unknown_rates)
+    return found, [[found.neurons.index(n) for n in sorted(unit, key=lambda n: -n.count)] for unit in units]
+
+
+def _linked(spikes: Spikes, neurons: list[Neuron]) -> list[Unit]:
+    """Templates that are probably one neuron's, the likeliest first, unless that would join two that are surely not."""
+    odds = {pair: regrouping.log_odds_of_same(spikes, *pair) for pair in itertools.combinations(neurons, 2)}
+    trains, units = {n: spikes.times[n.share.sure] for n in neurons}, [[neuron] for neuron in neurons]
+    for pair in sorted((pair for pair in odds if odds[pair] > 0), key=odds.__getitem__, reverse=True):
+        first, second = (next(unit for unit in units if neuron in unit) for neuron in pair)
+        others = (both for both in itertools.product(first, second) if both != pair)
+        if first is not second and all(correlograms.refractory_evidence(trains[a], trains[b]) > -3 for a, b in others):
+            units.remove(second)
+            first += second
     return units
 
 
-def feature_axes(units: Units, most: int, exactly: int | None) -> np.ndarray:
-    """(values of a core, D): the axes along which the units' spikes stand out most from the noise.
-
-    They are taken about the origin, so that the features keep each spike's amplitude.
-    """
-    chosen = [t for t, unit in zip(*units, strict=True) if unit >= 0] or units.templates
-    cores = np.concatenate(
-        [t.without_drift(t.shape, slice(None, None, -(-len(t.members.times) // 200)))[:, t.frame.core] for t in chosen]
-    )
-    cores = cores.reshape(len(cores), -1)
-    variances, axes = principal_axes(cores, exactly or most)
-    edge = (1 + np.sqrt(cores.shape[1] / min(len(cores), 3000))) ** 2
-    axes = axes[:, : exactly or max(int(np.sum(variances > max(1.2 * edge, 2.0))), 2)]
-    return axes * np.where(cores.mean(axis=0) @ axes < 0, -1, 1).astype(axes.dtype)
+def _cosine(first: Neuron, second: Neuron) -> float:
+    return float(first.template @ second.template / (first.size * second.size))
 
 
-def _lower_snr(template: Template) -> float:
-    return template.size * (1 - 2 * template.law.spread)
+def _stands_out(spikes: Spikes, neuron: Neuron) -> bool:
+    own, size = neuron.share.own, np.sqrt(max(neuron.size**2 - len(neuron.template) / neuron.count, 0))
+    confidence = own @ own / (neuron.count + 1)
+    if neuron.count < 0.9 * MIN_SPIKES or size < _FAINT or confidence < _CONFIDENT[-1]:
+        return False
+    clear = size > _CLEAR and confidence > np.interp(size, _SIZES, _CONFIDENT)
+    return bool(clear or regrouping.purity_of(spikes, neuron).single > _SINGLE)
 
 
-def _is_residual(trains: list[np.ndarray], cosines: np.ndarray, index: int) -> bool:
-    """Whether a template mostly fires at fixed lags from larger ones, as what is left of their spikes does."""
-    locked = 0.0
-    for larger in range(index):
-        lag, share = correlograms.commonest_lag(trains[index], trains[larger], _RESIDUAL_REACH)
-        in_burst = abs(lag) > _BURST and cosines[index, larger] > _SAME_PLACE
+def _is_echo(spikes: Spikes, neuron: Neuron, found: Assignment) -> bool:
+    """Whether it mostly fires at fixed lags from larger neurons, as what is left of their spikes does."""
+    locked, train = 0.0, spikes.times[neuron.share.sure]
+    for larger in (other for other in found.neurons if other.size > neuron.size):
+        lag, share = correlograms.commonest_lag(train, spikes.times[larger.share.sure], _RESIDUAL_REACH)
+        in_burst = abs(lag) > _BURST and _cosine(neuron, larger) > _SAME_PLACE
         locked += share if share > 0.15 and not in_burst else 0
     return locked > 0.5
 
 
-def _stands_out(template: Template) -> bool:
-    lower_snr, confidence = _lower_snr(template), template.own @ template.own / (template.count + 1)
-    clear = lower_snr > _CLEAR or (lower_snr > _FAINT and correlograms.is_refractory(template.train))
-    return bool(clear and confidence > _CONFIDENT)
+def _is_overlap(spikes: Spikes, neuron: Neuron, units: list[Neuron]) -> bool:
+    """Whether it is as rare as two units' spikes coinciding, or twins' within one, and like their sum or varied."""
+    common = [unit for unit in units if unit.count > 10 * neuron.count]
+    varied = neuron.variances.max() > 1 + (0.12 * neuron.size) ** 2
+    for first, second in itertools.combinations_with_replacement(common, 2):
+        chance = first.count * second.count * _COINCIDENT / spikes.exposure.sum()
+        both = first.template + second.template
+        unlike = np.linalg.norm(both - neuron.template) / np.linalg.norm(both)
+        if (varied or unlike < 0.2) and neuron.count < chance + MIN_SPIKES:
+            return True
+    return False
 
 
-def _renumbered(owner: np.ndarray) -> np.ndarray:
-    return np.unique(np.r_[-1, owner], return_inverse=True)[1][1:] - 1
+def _one_fewer(units: list[Unit], others: list[Neuron]) -> None:
+    """Set aside a unit that is near the noise, or else join the two most alike, or else set aside the smallest."""
+    smallest = min(units, key=lambda unit: unit[0].size)
+    first, second = max(itertools.combinations(units, 2), key=lambda pair: _cosine(pair[0][0], pair[1][0]))
+    joins = smallest[0].size > 1.3 * _CLEAR and _cosine(first[0], second[0]) > _SAME_SHAPE
+    source, target = (second, first) if joins else (smallest, others)
+    units.remove(source)
+    target += source
 
 
-def _most_alike(cosines: np.ndarray, owner: np.ndarray, least: float) -> list[tuple[int, int]]:
-    """Pairs of templates of different units."""
-    pairs = np.argwhere(np.triu((cosines > least) & (owner[:, None] != owner) & np.outer(owner >= 0, owner >= 0)))
-    return sorted(map(tuple, pairs), key=lambda pair: -cosines[pair])
-
-
-def _one_fewer(units: Units, cosines: np.ndarray) -> Units:
-    """Drop a unit that is near the noise, or else join the two most alike, or else drop the smallest."""
-    owner = units.owner.copy()
-    lower_snr = np.array([_lower_snr(template) for template in units.templates])
-    by_unit = [lower_snr[owner == unit].max() for unit in range(units.n_units)]
-    if min(by_unit) > 1.2 * _CLEAR and (pairs := _most_alike(cosines, owner, _SAME_SHAPE)):
-        owner[owner == owner[pairs[0][1]]] = owner[pairs[0][0]]
-    else:
-        owner[owner == np.argmin(by_unit)] = -1
-    return Units(units.templates, _renumbered(owner))
-
-
-def _one_more(units: Units, n_units: int) -> Units:
-    """Part a unit's templates, or else accept the best of those set aside, or else halve the widest."""
-    templates, owner = list(units.templates), units.owner.copy()
-    shared = [k for k, unit in enumerate(owner) if unit >= 0 and unit in owner[:k]]
-    if spare := shared or sorted(np.flatnonzero(owner < 0).tolist(), key=lambda k: -_lower_snr(templates[k])):
-        owner[spare[0]] = units.n_units
-        return Units(templates, owner)
-    divisible = [k for k, template in enumerate(templates) if len(template.members.times) >= 4]
+def _one_more(spikes: Spikes, units: list[Unit], others: list[Neuron], n_units: int) -> None:
+    """Part a unit's templates, or else accept the largest of those set aside, or else halve the widest."""
+    if spare := next((unit for unit in units if len(unit) > 1), others):
+        units.append([spare.pop()])
+        return
+    divisible = [neuron for (neuron,) in units if len(neuron.share.sure) >= 4]
     if not divisible:
-        raise ValueError(f"n_units is {n_units}, but only {sum(len(t.members.times) for t in templates)} spikes match.")
-    widest = max(divisible, key=lambda k: len(templates[k].members.times) * templates[k].width ** 2)
-    templates[widest], other = curation.halved(templates[widest])
-    return Units([*templates, other], np.r_[owner, units.n_units])
+        count = sum(len(neuron.share.sure) for (neuron,) in units)
+        raise ValueError(f"n_units is {n_units}, but only {count} of the {len(spikes.times)} events are like spikes.")
+    widest = max(divisible, key=lambda n: n.count * (n.variances.max() + (n.spread[0] * n.size) ** 2))
+    side = modes.halves(modes.reduced(widest.without_drift(spikes, widest.share.sure)))
+    units.remove([widest])
+    units += [[fitted(spikes, Share.of(widest.share.sure[half]))] for half in (side, ~side)]

@@ -49,6 +49,10 @@ def whole(result: Any, function: Any = None) -> tuple[Any, Values, Values]:
     """As `contents`, but a plain function's result has that too: as it is given, or else as it is remembered."""
     model, data, draws = contents(result)
     if isinstance(model, Model):
+        if not data:
+            raise ValueError(
+                "This posterior keeps no copy of its data. For one that does, pass sort a model, such as 'mixture'."
+            )
         return model, data, draws
     if not isinstance(result, Fit) and (source := source_of(result)):
         model, data = source

@@ -1,9 +1,7 @@
 """How a unit's waveform changes over a recording: a random walk along a few axes."""
 
 import numpy as np
-from scipy import linalg
-
-from .modes import principal_axes
+from scipy import linalg, sparse
 
 _MAX_AXES = 4
 _EVIDENCE = 4.0  # nats, which a walk must gain over a constant
@@ -19,16 +17,16 @@ def wander(offsets: np.ndarray, weights: np.ndarray, times: np.ndarray, knots: n
     """The posterior mean (knots, D) of the slow part of whitened `offsets` (N, D) from a mean waveform.
 
     Each axis takes the variance of greatest marginal likelihood, which is zero unless the data show drift. In the
-    eigenvectors of the walk's precision the modes are independent, so each is simply shrunk. Cost: O(N D knots).
+    eigenvectors of the walk's precision the modes are independent, so each is simply shrunk. Cost: O(N D + knots³).
     """
     path = np.zeros((len(knots), offsets.shape[1]), np.float32)
     seen, index = np.unique(nearest(knots, times), return_inverse=True)
     if len(seen) < 2 or len(offsets) < 2 * len(seen):
         return path
-    shares = ((index == np.arange(len(seen))[:, None]) * weights).astype(np.float32)
-    counts = shares.sum(axis=1, dtype=float) + 1e-9
+    shares = sparse.csc_array((weights.astype(np.float32), index, np.arange(len(index) + 1)))
+    counts = np.bincount(index, weights) + 1e-9
     means = shares @ offsets / counts[:, None]
-    axes = principal_axes(means * np.sqrt(counts)[:, None], min(_MAX_AXES, len(seen) - 1))[1]
+    axes = np.linalg.svd(means * np.sqrt(counts)[:, None], full_matrices=False)[2][: min(_MAX_AXES, len(seen) - 1)].T
     scatter = weights @ ((offsets @ axes.astype(np.float32)) - (means @ axes)[index]) ** 2 / weights.sum()
     # The axes were chosen for their variance, so noise alone reaches the edge of its spectrum along them.
     noise = np.maximum(scatter, 1.0) + (1 + np.sqrt(offsets.shape[1] / len(seen))) ** 2 - 1

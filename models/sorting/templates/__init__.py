@@ -1,0 +1,1 @@
+"""The voltage as a sum of scaled templates in Gaussian noise."""
