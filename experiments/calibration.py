@@ -81,6 +81,7 @@ def cases() -> dict[str, tuple[m.Model, dict]]:
             signal | {"x": design},
         ),
         "GLM, Conway-Maxwell": (m.GLM({"x": m.Linear(prior=WEIGHT)}, "com-poisson", 2.0, WEIGHT, SCALE), signal),
+        "latent dynamics": (m.LatentDynamics(2, dt=2.0, intercept=WEIGHT, timescale=SCALE), {"response": columns}),
         "switching GLM, choices": (m.SwitchingGLM(2, {"x": m.Linear()}, "bernoulli"), signal),
         "switching GLM, population": (
             m.SwitchingGLM(3, {"x": smooth}, "negative-binomial", 2.0, WEIGHT, HALF),

@@ -19,7 +19,6 @@ if TYPE_CHECKING:
     from .core.model import Model
     from .decoding.model import StimulusDecoder
     from .glm.base import RateModel
-    from .glm.common_input import CommonInputGLM
     from .glm.hierarchical import HierarchicalGLM
     from .glm.jitter import JitteredGLM
     from .glm.model import GLM
@@ -47,6 +46,8 @@ if TYPE_CHECKING:
     from .sorting.renewal.model import RenewalSorter
     from .sorting.templates.model import TemplateSorter
     from .sorting.tuned.model import TunedSorter
+    from .states.latent.common_input import CommonInputGLM
+    from .states.latent.model import LatentDynamics
     from .states.switching.model import SwitchingGLM
     from .synapses.cable import SynapseModel
     from .synapses.compartments import Compartments, cut
@@ -78,6 +79,7 @@ __all__ = [
     "Horseshoe",
     "JitteredGLM",
     "JointLaw",
+    "LatentDynamics",
     "Likelihood",
     "Linear",
     "Local",

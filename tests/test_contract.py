@@ -27,6 +27,7 @@ from neuropyro.models import (
     History,
     Horseshoe,
     JitteredGLM,
+    LatentDynamics,
     Linear,
     LogSmoothness,
     MixedSorter,
@@ -203,6 +204,11 @@ CASES = {
         ),
         {"x": NEURONS["design"][:, 0], "response": COLUMNS["counts"]},
     ),
+    "latent": Case(LatentDynamics(2, intercept=NARROW, timescale=NEAR_TWO), {"response": COLUMNS["counts"]}),
+    "latent-terms": Case(
+        LatentDynamics(2, {"x": Linear(prior=NARROW)}, "negative-binomial", 0.5, NARROW, NEAR_HALF, NARROW, NEAR_HALF),
+        {"x": NEURONS["design"][:, 0], "trial": np.array([0, 0, 1]), "response": COLUMNS["counts"]},
+    ),
     "tuned": Case(
         TunedSorter(1.0, 2, NARROW, NARROW, family="normal", covariance="identity", center=UNEVEN),
         EVENTS | {"times": np.array([0.5, 0.7, 1.0, 2.9]), "design": NEURONS["design"]},
@@ -262,6 +268,9 @@ DRAWN_BY_BLOCKS = {
     "hierarchical": "coefficients mean cov",
     "switching": "state transition initial intercept x",
     "switching-population": "state transition initial intercept h_scale h_local h_unit x_scale x_unit dispersion",
+    "common-input": "intercept weights loading common",
+    "latent": "intercept loading loading_scale timescale latent",
+    "latent-terms": "intercept x dispersion loading timescale latent",
     "polya": "amplitude length_scale intercept gain_spread modes gain",
     "synapses": "process_noise noise weights_scale weights_location weights_included weights_slab",
     "decoder-shared": "stimulus origin",
@@ -292,6 +301,8 @@ FOREIGN_PRIORS = [
     ("tuned", "intercept", dist.Uniform(0.5, 1.0)),
     ("glm-terms", "intercept", dist.Uniform(0.5, 1.0)),
     ("jittered-default", "weights", dist.Uniform(0.5, 1.0)),
+    ("latent", "intercept", dist.Uniform(0.5, 1.0)),
+    ("latent", "loading", dist.Uniform(0.5, 1.0)),
     ("templates", "template", dist.Uniform(0.5, 1.0)),
 ]
 
@@ -300,7 +311,7 @@ IN_CI = (
     *("mixture-student-full", "renewal", "hierarchical-sorter", "refractory", "burst", "mixed", "tuned", "templates"),
     *("beta-binomial", "beta-binomial-tree", "dirichlet", "gamma-poisson", "simplex", "von-mises", "von-mises-tree"),
     *("map-border", "map-gaussian", "regression-horseshoe", "synapses", "decoder-jitter"),
-    *("glm-terms", "glm-smooth", "jittered-default", "hierarchical", "common-input"),
+    *("glm-terms", "glm-smooth", "jittered-default", "hierarchical", "common-input", "latent"),
     *("switching", "polya", "polya-mixture", "max-ent"),
 )
 
@@ -353,6 +364,7 @@ def test_program_runs_under_numpyro(name):
 def test_blocks_keep_the_tempered_posterior(name):
     draws = 20_000 if hasattr(CASES[name].model, "refractory") or type(CASES[name].model) is GLM else 50_000
     draws = 3000 if name == "glm-conway-maxwell" else draws  # each needs its own tables of the normaliser
+    draws = 10_000 if type(CASES[name].model) in (LatentDynamics, CommonInputGLM) else draws  # a scan for each
     assert contract.check_blocks(*CASES[name], draws=draws).startswith("The blocks")
 
 

@@ -2,7 +2,6 @@
 
 import itertools
 
-import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -19,7 +18,6 @@ from neuropyro.models import (
     PolyaProcess,
     TunedSorter,
 )
-from neuropyro.models.glm import inputs
 from neuropyro.models.polya import profile
 from tests.helpers import QUIET
 
@@ -62,7 +60,7 @@ def test_sampling_the_hierarchy_agrees_with_laplace_em_despite_a_silent_neuron()
     np.testing.assert_allclose(fit.stderr()["mean"], posterior["posterior"]["mean"].std(("chain", "draw")), rtol=0.25)
 
 
-@pytest.mark.usefixtures("x64")
+@pytest.mark.slow
 def test_the_common_inputs_bound_lies_just_below_the_likelihood():
     log_means, loading, counts = (
         np.array([[0.5, -1.0, 1.5]]),
@@ -71,7 +69,9 @@ def test_the_common_inputs_bound_lies_just_below_the_likelihood():
     )
     nodes, masses = np.polynomial.hermite_e.hermegauss(80)
     chances = np.nanprod(stats.poisson.pmf(counts, np.exp(log_means + nodes[:, None] * loading.T)), axis=1)
-    bound, mean, _ = jax.jit(inputs.bound)(log_means, loading, counts, 1.0)
+    model = CommonInputGLM(1.0, 1, 0.0, log_means[0], loading)
+    fit = neuropyro.fit(model, {"design": np.zeros((1, 1)), "counts": counts}, **QUIET)
+    bound, mean = fit.log_likelihood, fit.latents["common"]
     assert 0 < np.log(chances @ masses / masses.sum()) - bound < 0.01
     assert mean[0, 0] == pytest.approx((chances * nodes) @ masses / (chances @ masses), abs=0.01)
 
@@ -87,8 +87,6 @@ def shared(n_bins):
 def test_a_common_input_is_recovered(rank):
     data, weights, cov = shared(4000)
     fit = neuropyro.fit(CommonInputGLM(0.1, rank), data, **QUIET)
-    start = fit.model.guess(data)["loading"]
-    np.testing.assert_allclose(start @ start.T, cov, atol=0.2)
     np.testing.assert_allclose(fit.latents["cov"], cov, atol=0.06)
     assert np.all(np.abs(fit.params["weights"] - weights) < 4 * fit.stderr()["weights"])
     counts = neuropyro.predict(fit, {"design": data["design"][:500]}, draws=100)["counts"].values.reshape(-1, 6)

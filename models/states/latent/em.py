@@ -71,12 +71,14 @@ class State(NamedTuple):
         doubt: The covariance (M, D, D) of each neuron's loadings.
         about: Where the next parabolas are made.
         rest: The objective, less the mean log likelihood and the log prior of the coefficients.
+        constant: The part of that likelihood which only the dispersion changes.
     """
 
     values: Values
     doubt: Any
     about: Marginals
     rest: Any
+    constant: Any
 
 
 class LatentFit:
@@ -308,7 +310,8 @@ def _first_state(problem: LatentProblem, start: Values) -> tuple[State, TermLaw,
     values, drive = problem.read(start) | {"coefficients": coefficients}, problem.drive(coefficients)
     if is_prior(problem.regression.dispersion):
         values["dispersion"] = jnp.broadcast_to(start["dispersion"], problem.shape[:1])
-    state = State(values, jnp.zeros((*problem.shape, problem.size)), Marginals(drive, 0 * drive), jnp.zeros(()))
+    doubt, constant = jnp.zeros((*problem.shape, problem.size)), problem.responses(values).constant().sum()
+    state = State(values, doubt, Marginals(drive, 0 * drive), jnp.zeros(()), constant)
     return state, TermLaw(centre, 0 * centre, sd, jnp.zeros(()), None), Shifts.of(problem)
 
 
@@ -316,7 +319,7 @@ def _first_state(problem: LatentProblem, start: Values) -> tuple[State, TermLaw,
 def _expanded(problem: LatentProblem, state: State, law: TermLaw, use_prior: float) -> tuple[Parabolas, Array]:
     """The parabolas of the next iteration, and the objective."""
     responses = AveragedResponses.around(problem.responses(state.values), state.about.variance)
-    height = jnp.sum(responses.log(state.about.mean) + responses.constant())
+    height = responses.log_terms(state.about.mean).sum() + state.constant
     return responses.parabolas(state.about.mean), height + state.rest + use_prior * law.log(
         state.values["coefficients"]
     )
@@ -364,14 +367,15 @@ def _improved(
     moments, rounds = Moments.of(problem, *latents[1:]), np.arange(problem.size * (problem.size > 1))
     own, mixing, gain = symmetries.remixed(problem, own, moments, doubt, symmetries.best, rounds, use_prior)
     inverse, about = jnp.linalg.inv(mixing), state.about.towards(new, problem.regression.likelihood.family)
-    rest += log_prior
+    rest, constant = rest + log_prior, state.constant
     if is_prior(problem.regression.dispersion):
         averaged = AveragedResponses.around(problem.regression.likelihood, about.variance)
         regression, neurons = problem.regression._replace(likelihood=averaged), jnp.arange(problem.shape[0])
         own["dispersion"] = dispersion_step(regression, values["dispersion"], neurons, about.mean, 0.0, use_prior)[0]
         rest += jnp.sum(problem.regression.dispersion.log_prob(own["dispersion"]) + jnp.log(own["dispersion"]))
+        constant = problem.responses(own).constant().sum()
     rest = use_prior * rest + gain - latents.divergences(prior).sum()
-    return State(own | {"coefficients": coefficients}, inverse.T @ doubt @ inverse, about, rest)
+    return State(own | {"coefficients": coefficients}, inverse.T @ doubt @ inverse, about, rest, constant)
 
 
 def _loadings(

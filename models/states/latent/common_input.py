@@ -1,7 +1,8 @@
-"""Poisson GLMs that share an unseen Gaussian input (Paninski 2009, §9)."""
+"""Poisson GLMs that share an unseen Gaussian input with no memory (Paninski 2009, §9)."""
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any, ClassVar, Self
 
 import jax
@@ -12,26 +13,33 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions import constraints
 
-from ...inference import Block, Program, Steps
-from ...inference.numerics.runtime import Values, require_memory, static
-from ..core.capabilities import watched_by_default
-from ..core.fields import Field, StructuredPrior, check_count, check_field, is_family, observe, site, unwrapped
-from ..core.panels import Image, Panel
-from ..priors.blocks import WEIGHT_SITES
-from ..priors.ridge import Ridge
-from . import checks, inputs, views
-from .base import RateModel
-from .kernels.ridge import SCALE, RidgeSteps, scale_blocks
-from .observations.log_poisson import LogPoisson
-from .poisson import PoissonGLM
+from ....inference import Program, Steps
+from ....inference.numerics.runtime import Values, pytree, require_memory, static
+from ...core.capabilities import watched_by_default
+from ...core.fields import Field, StructuredPrior, check_count, check_field, observe, site
+from ...core.panels import Image, Panel
+from ...glm import checks, views
+from ...glm.base import RateModel
+from ...glm.kernels.evidence import Problem
+from ...glm.observations.families import Poisson
+from ...glm.observations.log_poisson import LogPoisson
+from ...glm.poisson import PoissonGLM
+from ...priors.blocks import WEIGHT_SITES
+from ...priors.ridge import Ridge
+from . import errors, steps
+from .alignment import aligned
+from .problem import LatentProblem, latent_problem_of
+from .sampling import LatentKernel
+from .variational import LatentPath
 
 
 class CommonInputGLM(RateModel):
     """Each of M neurons is a `PoissonGLM` whose log rate also gets N(0, loading loadingᵀ), drawn afresh in each bin.
 
-    The data are `design` (T, P) and `counts` (T, M). The input gives extra variance and noise correlations. `fit`
-    starts from the method of moments, and maximises a variational bound with the input integrated out. Its
-    `latents` have that input, `common` (T, rank), and its covariance, `cov` (M, M).
+    It is `LatentDynamics` with no memory, and runs on the same kernels. The data are `design` (T, P) and `counts`
+    (T, M). The input gives extra variance and noise correlations. `fit` starts from the method of moments, and
+    maximises a variational bound with the input integrated out. Its `latents` have that input, `common` (T, rank), and
+    its covariance, `cov` (M, M).
 
     Attributes:
         rank: The number of inputs. None is full rank, M.
@@ -57,6 +65,7 @@ class CommonInputGLM(RateModel):
         "intercept": ("neuron",),
         "loading": ("neuron", "factor"),
         "common": ("bin", "factor"),
+        "common_sd": ("bin", "factor"),
         "cov": ("neuron", "other_neuron"),
     } | {f"weights{ending}": ("neuron", "covariate") for ending in WEIGHT_SITES}
     shared_noise: ClassVar = True
@@ -77,7 +86,7 @@ class CommonInputGLM(RateModel):
     @property
     def separate(self) -> PoissonGLM:
         """The same neurons with no common input."""
-        return PoissonGLM(self.dt, self.weights, self.intercept)
+        return PoissonGLM(1.0)._with(dt=self.dt, weights=self.weights, intercept=self.intercept)
 
     def loading_shape(self, data: Values) -> tuple[int, int]:
         """(M, rank)."""
@@ -92,7 +101,7 @@ class CommonInputGLM(RateModel):
         return log_means, jnp.broadcast_to(self.value("loading", values), shape)
 
     def axes(self, data: Values) -> dict[str, tuple[str, ...]]:
-        return self.dims | ({SCALE: ("neuron",)} if isinstance(self.weights, Ridge | None) else {})
+        return self.dims | ({"weights_scale": ("neuron",)} if isinstance(self.weights, Ridge | None) else {})
 
     def validate(self) -> None:
         checks.check_dt(self.dt)
@@ -108,7 +117,7 @@ class CommonInputGLM(RateModel):
         check_field("loading", self.loading, (n_neurons, rank), constraints.real)
         n_bins = len(checked["counts"])
         require_memory(
-            48 * n_bins * (rank**2 + n_neurons), f"An input of rank {rank} in {n_bins:,} bins", "Give a lower rank."
+            80 * n_bins * (rank**2 + n_neurons), f"An input of rank {rank} in {n_bins:,} bins", "Give a lower rank."
         )
         return checked
 
@@ -122,55 +131,68 @@ class CommonInputGLM(RateModel):
         return jnp.exp(log_means + jax.random.normal(key, (len(log_means), loading.shape[1])) @ loading.T) / self.dt
 
     def log_predictive(self, key: Array, values: Values, data: Values) -> Array:
-        return inputs.weighed(key, *self.log_means(values, data), data["counts"])
+        """By one importance draw of each bin's input, from a law that is widened to cover the longer tail."""
+        problem, (log_means, loading) = self.latent_problem(data), self.log_means(values, data)
+        path = LatentPath.of(
+            problem.responses({}), problem.path(jnp.zeros(problem.size)), log_means - jnp.log(self.dt), loading
+        )
+        normal, wider = jax.random.normal(key, path.smoothed.mean.shape), 1 + 0.2 / np.sqrt(problem.size)
+        terms = path.bounds() + path.excess(path.smoothed.factor.colour(wider * normal))
+        terms += jnp.sum(np.log(wider) + (1 - wider**2) * normal**2 / 2, axis=1)
+        return jnp.where(jnp.isnan(data["counts"]).all(axis=1), jnp.nan, terms)
 
     def mean_rate(self, predictor: Array, values: Values) -> Array:
         shape = (predictor.shape[-1], self.rank or predictor.shape[-1])
         return jnp.exp(predictor + jnp.sum(jnp.broadcast_to(self.value("loading", values), shape) ** 2, axis=1) / 2)
 
+    def problem(self, data: Values) -> Problem:
+        """See `HasLatents`."""
+        return self.separate.problem(data)
+
+    def latent_problem(self, data: Values) -> LatentProblem:
+        """See `HasLatents`. Every bin starts afresh."""
+        every, rank = jnp.ones(len(data["counts"]), bool), self.loading_shape(data)[1]
+        return LatentProblem(self.problem(data), self.loading, 0.0, self.dt, every, every, rank, "common")
+
     def guess(self, data: Values) -> Values:
-        return inputs.from_moments(self, data)
+        return {"intercept": Poisson.start(data["counts"], self.dt).intercept}
 
-    @property
-    def starts_at_mode(self) -> bool:
-        return self.separate.has_mode
+    starts_at_mode: ClassVar = True
 
-    def starts(self, data: Values, seed: int) -> list[Values]:
-        return [] if self.starts_at_mode else [self.guess(data)]
-
-    def blocks(self, data: Values, beta: Any) -> list[Block]:
-        return scale_blocks(self.weights)
+    def staged(self, data: Values) -> LatentKernel:
+        """See `Staged`."""
+        return LatentKernel(self).staged(data)
 
     def em_steps(self, program: Program, use_prior: bool) -> Steps | None:
-        if isinstance(self.weights, Ridge):
-            return RidgeSteps(program, use_prior)
-        return inputs.BoundSteps(program, use_prior) if self.starts_at_mode else None
+        """See `HasEmSteps`."""
+        return _Steps.of(program, use_prior)
 
-    def log_evidence(self, params: Values, data: Values, beta: Any) -> Array:
-        return inputs.bound(*self.log_means(params, data), data["counts"], beta)[0]
-
-    def hidden_means(self, params: Values, data: Values) -> Values:
-        log_means, loading = self.log_means(params, data)
-        return {"common": inputs.bound(log_means, loading, data["counts"], 1.0)[1], "cov": loading @ loading.T}
-
-    def coefficient_covariance(self, point: Values, data: Values) -> Array | None:
-        return inputs.covariances(self, point, data) if self.starts_at_mode else None
+    def draws_around(self, point: Values, data: Values) -> Values:
+        is_flat = isinstance(self.weights, Ridge) and "weights_scale" not in point  # after maximum likelihood
+        return errors.draws_around(latent_problem_of(self, data, is_flat), point)
 
     def watched(self, sites: tuple[str, ...]) -> tuple[str, ...]:
         return tuple(name for name in watched_by_default(self, sites) if name != "common")
 
     def align(self, draws: Values, data: Values) -> Values:
-        prior = unwrapped(self.loading)
-        if not is_family(prior, dist.Normal) or np.any(prior.loc) or np.size(prior.scale) > 1:
-            return draws
-        reference = draws["loading"][0]
-        for _ in range(3):  # Procrustes, towards the mean of the last round
-            left, _, right = np.linalg.svd(draws["loading"].swapaxes(1, 2) @ reference)
-            reference = np.mean(draws["loading"] @ left @ right, axis=0)
-        return draws | {name: draws[name] @ (left @ right) for name in ("loading", "common")}
+        return aligned(draws, self.loading, 0.0, "common")
 
     def posterior_panels(self, draws: Values, data: Values) -> list[Panel]:
         loading, shape = self.value("loading", draws), self.loading_shape(data)
         loading = loading if "loading" in draws else np.broadcast_to(loading, shape)[None]
         cov = np.tensordot(loading, loading, ((0, 2), (0, 2))) / len(loading)
         return [*views.filter_panels(draws), Image("Common input", "neuron", "neuron", cov, "covariance of log rates")]
+
+
+@pytree
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Steps(steps.LatentSteps):
+    """The latents include the input's covariance, and any weights that a structured prior makes."""
+
+    def estimates(self, params: Values) -> Values:
+        return {name: params[name] for name in self.sites if name in params}
+
+    def latents(self, params: Values) -> Values:
+        model: Any = self.program.function
+        loading = np.broadcast_to(model.value("loading", params), model.loading_shape(self.program.data))
+        return super().latents(params) | {"cov": loading @ loading.T}
