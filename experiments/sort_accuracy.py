@@ -12,11 +12,10 @@ from neuropyro.plotting import PALETTE
 from neuropyro.sorting.amplitudes import AmplitudeLaw
 from neuropyro.sorting.blocks import Blocks
 from neuropyro.sorting.conditioning import band_passed, in_noise_sd
-from neuropyro.sorting.learning import frame_of, is_near
-from neuropyro.sorting.scanning import Scanner
+from neuropyro.sorting.learning import frame_of, is_near, matched
+from neuropyro.sorting.matching import ROUNDS
 from neuropyro.sorting.survey import survey
 from neuropyro.sorting.templates import Members, Template
-from neuropyro.sorting.units import Units
 from neuropyro.sorting.whitening import whitened
 
 from .measure import save_figure, show
@@ -37,14 +36,17 @@ def with_true_templates(case: Case) -> Any:
     for unit, shape in zip(case.truth.unit_ids, case.templates, strict=True):
         alone = np.pad(shape, ((margin - round(1e-3 * rate), margin), (0, 0)))  # it peaks 1 ms in
         white = whitened(in_noise_sd(band_passed(alone, rate, band)[:: blocks.step], found.noise), found.taps)
-        path, times = white[None, margin // blocks.step + frame.offsets], case.truth.get_unit_spike_train(unit) / rate
-        firing, ones = len(times) / frame.exposure, np.ones(len(times))
+        path, train = white[None, margin // blocks.step + frame.offsets], case.truth.get_unit_spike_train(unit) / rate
+        firing, ones = len(train) / case.recording.get_duration(), np.ones(len(train))
         law = AmplitudeLaw(np.linalg.norm(path), firing, 0.02, firing, 1.0, 0.02, 0.005, 0.0)
-        templates.append(Template(Members(ones, times, ones), frame, path, law, ones, 0.0, 0.8 * n_values))
-    units = Units(templates, np.arange(len(templates)))
-    events, _ = Scanner(found, frame, units, np.zeros((n_values, 0)), "negative", 4.5).scan(lambda: None)
-    labels = events.probabilities.argmax(axis=1)
-    return as_sorting(events.times, np.where(labels < units.n_units, labels, -1), rate)
+        templates.append(Template(Members(ones, train, ones), frame, path, law, ones, 0.0, 0.8 * n_values))
+    times, labels = [], []
+    for block in blocks:
+        match, piece = matched(found.piece(block, blocks.step), templates, ROUNDS)
+        spikes = match.spikes[piece.keeps(match.spikes["time"]) & (match.spikes["presence"] > 0.5)]
+        times.append(piece.time + spikes["time"] / frame.rate)
+        labels.append(spikes["template"])
+    return as_sorting(np.concatenate(times), np.concatenate(labels), rate)
 
 
 def overlap_counts(truth: Any, found: Any) -> dict[str, int]:
@@ -76,12 +78,26 @@ def reliability(sorting: neuropyro.Sorting, truth: Any, every_unit: bool) -> np.
     return table
 
 
-def measure(name: str, seed: int, **size: float) -> list[dict[str, Any]]:
+def foreseen_errors(sorting: neuropyro.Sorting, truth: Any, every_unit: bool) -> dict[str, int]:
+    """The units, and those whose false positives and negatives are predicted within a factor of two, or 10 spikes."""
+    result, right = compared(truth, sorting.to_spikeinterface()), []
+    agreement = result.agreement_scores
+    for unit in agreement.columns[every_unit | (agreement.max() >= 0.5)]:
+        true, quality = agreement[unit].idxmax(), sorting.quality.loc[unit]
+        errors = quality["n_spikes"] + len(truth.get_unit_spike_train(true)) - 2 * result.match_event_count[unit][true]
+        predicted = quality["false_positives"] + quality["false_negatives"]
+        right.append(abs(errors - predicted) <= 10 or predicted / 2 <= errors <= 2 * predicted)
+    return {"judged": len(right), "foreseen": sum(right)}
+
+
+def measure(name: str, seed: int, peers: bool = True, **size: float) -> list[dict[str, Any]]:
     """A row for each sorter on one recording."""
     case = CASES[name](seed, **size)
     sorting = neuropyro.sort(case.recording, progress=False)
-    found = {"neuropyro": sorting.to_spikeinterface(), "mountainsort5": run_peer("mountainsort5", case.recording)}
-    if name == "tetrode":
+    found = {"neuropyro": sorting.to_spikeinterface()}
+    if peers:
+        found["mountainsort5"] = run_peer("mountainsort5", case.recording)
+    if peers and name == "tetrode":
         found |= {"tridesclous2": run_peer("tridesclous2", case.recording), "true templates": with_true_templates(case)}
     rows = [
         {"case": name, "sorter": sorter, "neurons": case.truth.get_num_units()}
@@ -90,6 +106,7 @@ def measure(name: str, seed: int, **size: float) -> list[dict[str, Any]]:
         for sorter, result in found.items()
     ]
     rows[0]["reliability"] = reliability(sorting, case.truth, name not in PARTLY_KNOWN)
+    rows[0] |= foreseen_errors(sorting, case.truth, name not in PARTLY_KNOWN)
     return rows
 
 
@@ -108,7 +125,8 @@ def summarise(rows: list[dict[str, Any]]) -> None:
     for name, tables in table.dropna(subset="reliability").groupby("case", sort=False)["reliability"]:
         counts, claimed, right = sum(tables)
         doubtful = np.abs(claimed - right)[:-1].sum() / max(counts[:-1].sum(), 1)
-        errors.append({"case": name, "error": np.abs(claimed - right).sum() / counts.sum(), "under_0.9": doubtful})
+        error = np.abs(claimed - right).sum() / counts.sum()
+        errors.append({"case": name, "error": error, "under_0.9": doubtful, "n_under_0.9": counts[:-1].sum()})
         shown = counts >= 30
         axes.plot(claimed[shown] / counts[shown], right[shown] / counts[shown], "o-", label=name)
     show("Expected calibration error, of all events and of the doubtful alone", errors)
