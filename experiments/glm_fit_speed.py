@@ -21,8 +21,8 @@ _LAGS = 3
 
 
 def cold_and_warm(function: Callable[[], object]) -> tuple[object, dict]:
-    first, second = timed(function), timed(function)
-    return second.result, {"cold_s": first.seconds, "warm_s": second.seconds}
+    first, *later = (timed(function) for _ in range(4))
+    return later[-1].result, {"cold_s": first.seconds, "warm_s": min(run.seconds for run in later)}
 
 
 def fitting(terms: dict, data: dict, **fields: object) -> Callable[[], neuropyro.Fit]:

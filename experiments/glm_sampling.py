@@ -2,11 +2,16 @@
 
 The peer has the same bases and priors, and a stored design. It runs in centred and in non-centred form, and the better
 one counts. The ESS is the least over the intercept, both filters and their four scales.
+
+NUTS takes many minutes to adapt. So it also runs for a short time with that work given to it: it starts at the
+library's draws, has their covariance as its inverse mass matrix, and is not charged for the fifth of its draws that
+tune its step.
 """
 
 import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -42,7 +47,7 @@ def library(data: dict[str, np.ndarray], draws: int) -> dict[str, Any]:
     run = timed(lambda: neuropyro.sample(MODEL, data, **options))
     kept = {name: array.values for name, array in run.result["posterior"].items() if not name.endswith("_unit")}
     row = {"sampler": "neuropyro", "compile_s": run.compile_seconds, "seconds": run.seconds - run.compile_seconds}
-    return row | mixing(kept)
+    return row | mixing(kept) | {"draws": {name: array.values for name, array in run.result["posterior"].items()}}
 
 
 def peer_program(priors: list[Any], log_likelihood: Any, centred: bool) -> None:
@@ -58,7 +63,7 @@ def peer_program(priors: list[Any], log_likelihood: Any, centred: bool) -> None:
     numpyro.factor("response", log_likelihood(jnp.concatenate(coefficients)))
 
 
-def peer(data: dict[str, np.ndarray], draws: int, sampler: str, centred: bool) -> dict[str, Any]:
+def program_of(data: dict[str, np.ndarray], centred: bool) -> functools.partial:
     nuts.set_up(CHAINS)
     predictor = MODEL.resolve(data).linear(data)
     design = predictor.rows(jnp.arange(predictor.length), 0)
@@ -67,7 +72,35 @@ def peer(data: dict[str, np.ndarray], draws: int, sampler: str, centred: bool) -
     def log_likelihood(coefficients: Any) -> Any:
         return sums @ coefficients - DT * jnp.exp(design @ coefficients).sum()
 
-    program = functools.partial(peer_program, [prior for _, prior in predictor.parts], log_likelihood, centred)
+    return functools.partial(peer_program, [prior for _, prior in predictor.parts], log_likelihood, centred)
+
+
+def adapted_peer(
+    data: dict[str, np.ndarray], known: dict[str, np.ndarray], draws: int, centred: bool
+) -> dict[str, Any]:
+    program = program_of(data, centred)
+
+    def position(values: dict[str, Any]) -> dict[str, Any]:
+        sites = {}
+        for prior in program.args[0]:
+            sites |= {name: dist.biject_to(law.support).inv(values[name]) for name, law in prior.scales.items()}
+            sites[f"{prior.name}_unit"] = (prior.coefficients if centred else prior.units)(values)[0]
+        return sites
+
+    points = jax.jit(jax.vmap(position))({name: np.concatenate(value) for name, value in known.items()})
+    cov = np.cov(np.column_stack([points[name] for name in sorted(points)]).T)
+    mass = {"dense_mass": [tuple(sorted(points))], "inverse_mass_matrix": {tuple(sorted(points)): cov}}
+    kernel = numpyro.infer.NUTS(program, step_size=0.1, adapt_mass_matrix=False, **mass)
+    mcmc = numpyro.infer.MCMC(kernel, num_warmup=draws // 4, num_samples=draws, num_chains=CHAINS, progress_bar=False)
+    start = {name: value[-CHAINS:] for name, value in points.items()}
+    run = timed(lambda: (mcmc.run(jax.random.key(0), init_params=start), mcmc.get_samples(True))[1])
+    row = {"sampler": f"NumPyro NUTS, already adapted, {'' if centred else 'non-'}centred"}
+    row |= {"compile_s": run.compile_seconds, "seconds": 0.8 * (run.seconds - run.compile_seconds)}
+    return row | mixing({name: np.asarray(value) for name, value in run.result.items() if not name.endswith("_unit")})
+
+
+def peer(data: dict[str, np.ndarray], draws: int, sampler: str, centred: bool) -> dict[str, Any]:
+    program = program_of(data, centred)
     start = numpyro.infer.init_to_median
     row, samples = nuts.sample(sampler, program, draws=draws, warmup=draws, chains=CHAINS, dense=True, start=start)
     row["sampler"] += f", {'' if centred else 'non-'}centred"
@@ -84,10 +117,12 @@ def long_recording(n_bins: int, draws: int) -> dict[str, Any]:
 
 
 def run(quick: bool) -> None:
-    n_bins, draws = (2000, 30) if quick else (100_000, 500)
+    n_bins, draws = (2000, 50) if quick else (100_000, 500)
     data = simulated(n_bins)
     peers = [(sampler, centred) for sampler in nuts.SAMPLERS for centred in (True, False)[quick:]]
-    rows = [isolated(library, data, draws), *(isolated(peer, data, draws, *each) for each in peers)]
+    known = (own := isolated(library, data, draws)).pop("draws")
+    rows = [own, *(isolated(adapted_peer, data, known, draws // 5, centred) for centred in (True, False)[quick:])]
+    rows += [isolated(peer, data, draws, *each) for each in peers]
     show(f"sample, T = {n_bins:,}", nuts.with_ratios(rows))
     if not quick:
         show("The default sample of a long recording", [isolated(long_recording, 200_000, 1000)])

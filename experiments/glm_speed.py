@@ -1,7 +1,7 @@
 """`PoissonGLM` against the fastest settings of NeMoS, scikit-learn and statsmodels, and against the best NUTS.
 
-The design is 30 lags of a correlated stimulus. Every fit is by maximum likelihood, and a peer's counts only if its
-estimate is within a hundredth of a standard error of the optimum.
+The design is 30 lags of a correlated stimulus. Every fit but the default one, "map", is by maximum likelihood. A peer's
+counts only if its estimate is within a hundredth of a standard error of the optimum.
 """
 
 import warnings
@@ -12,6 +12,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from scipy import signal
+from threadpoolctl import threadpool_limits
 
 import neuropyro
 from neuropyro.models import PoissonGLM
@@ -35,7 +36,7 @@ def fitter(name: str, design: np.ndarray, counts: np.ndarray) -> Any:
     library, _, solver = name.partition(" ")
     if library == "neuropyro":
         data = {"design": design, "counts": counts}
-        return lambda: neuropyro.fit(PoissonGLM(DT), data, method="ml", progress=False).params["weights"]
+        return lambda: neuropyro.fit(PoissonGLM(DT), data, method=solver, progress=False).params["weights"]
     if library == "scikit-learn":
         from sklearn.linear_model import PoissonRegressor
 
@@ -53,6 +54,8 @@ def fitter(name: str, design: np.ndarray, counts: np.ndarray) -> Any:
 def fit_row(name: str, data: dict[str, np.ndarray], best: np.ndarray, errors: np.ndarray) -> dict[str, Any]:
     warnings.simplefilter("ignore")
     function = fitter(name, **data)
+    if name.startswith("scikit-learn"):  # on two cores, NumPy's and SciPy's idle threads slow each other
+        threadpool_limits(1)
     first = timed(function)
     runs = [timed(function) for _ in range(15 if first.seconds < 3 else 2)]
     seconds = min(run.seconds - run.compile_seconds for run in runs)
@@ -88,11 +91,18 @@ def peer(data: dict[str, np.ndarray], draws: int, sampler: str) -> dict[str, Any
 def compare_fits(n_bins: int, correlation: float) -> None:
     data = simulated(n_bins, correlation)
     fit = neuropyro.fit(PoissonGLM(DT), data, method="ml", tol=1e-13, progress=False)
-    names = ["neuropyro", "scikit-learn lbfgs", "scikit-learn newton-cholesky", "statsmodels newton", "nemos LBFGS"]
-    names = names if n_bins <= 100_000 else names[:3]  # the rest would take minutes
+    names = [
+        "neuropyro ml",
+        "neuropyro map",
+        "scikit-learn lbfgs",
+        "scikit-learn newton-cholesky",
+        "statsmodels newton",
+        "nemos LBFGS",
+    ]
+    names = names if n_bins <= 100_000 else names[:4]  # the rest would take minutes
     rows = [isolated(fit_row, name, data, fit.params["weights"], fit.stderr()["weights"]) for name in names]
     show(f"fit, T = {n_bins:,}, stimulus correlation {correlation}", rows)
-    print(f"ratio: {min(row['seconds'] for row in rows[1:] if row['miss'] < 0.01) / rows[0]['seconds']:.1f}")
+    print(f"ratio: {min(row['seconds'] for row in rows[2:] if row['miss'] < 0.01) / rows[0]['seconds']:.1f}")
 
 
 def run(quick: bool) -> None:

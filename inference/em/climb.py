@@ -1,5 +1,6 @@
 """The EM loop, at one size and one relaxation. It alone counts the iterations and says why they stopped."""
 
+import contextvars
 import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,6 +12,8 @@ from .direct import DirectIterations
 from .exact import ExactIterations
 from .iterations import SampledSteps
 from .steps import UNRELAXED, Relaxation, Steps
+
+_ON_PROGRESS = contextvars.ContextVar[Callable[[int], Any]]("on_progress", default=lambda count: None)
 
 
 class Stop(enum.IntEnum):
@@ -67,7 +70,7 @@ def climb(
         if relaxation != UNRELAXED:
             raise ValueError("An E-step by sampling cannot be relaxed.")
         run = steps.iterations(params, tol, seed)
-    elif relaxation is UNRELAXED and (own := steps.solve(params, max_iter, tol)) is not None:
+    elif relaxation is UNRELAXED and (own := _solved(steps, params, max_iter, tol, on_progress)) is not None:
         return own
     elif steps.direct:
         run = DirectIterations(steps, params, widen(relaxation), tol)
@@ -88,3 +91,16 @@ def climb(
         elif len(history) >= max_iter:
             stop = Stop.MAX_ITER
     return Climb(*run.result(), np.array(history), stop)
+
+
+def count_iteration() -> None:
+    """For a loop that runs under `Steps.solve`: move the progress bar, if there is one."""
+    _ON_PROGRESS.get()(1)
+
+
+def _solved(steps: Steps, params: Values, max_iter: int, tol: float, on_progress: Callable[[int], Any]) -> Climb | None:
+    token = _ON_PROGRESS.set(on_progress)
+    try:
+        return steps.solve(params, max_iter, tol)
+    finally:
+        _ON_PROGRESS.reset(token)

@@ -21,7 +21,7 @@ from ....inference.numerics.runtime import compiled, static
 from ....inference.program.kernel import Pytree
 from ..terms.designs import Dense
 from .newton import Expansion, Responses, for_each
-from .predictor import Columns, Part, Predictor
+from .predictor import Columns, Part, Predictor, by_chunks
 
 _EXACT_COST = 3e9  # operations, up to which every neuron gets its own curvature
 _KEPT_COST = 1e8  # operations, from which a lone neuron's is worth keeping
@@ -29,7 +29,8 @@ _CROSS_COST = 2e11  # operations, above which a tuning curve's rows are shared t
 _NARROW = 24  # coefficients, up to which a term's rows of the curvature are always exact
 _DRIFT = 1.4  # the factor by which any bin's share of the weight may change, before a curvature is taken afresh
 _BATCH = 1.2e7  # numbers in a batch's largest array
-_UNSHARED = 64  # times smaller where no wide design is shared, so that few neurons are climbed again in vain
+_TYPICAL = 8  # neurons, whose mean weights a shared curvature has
+_SHARED, _UNSHARED = 4, 64  # numbers that a bin counts as. With no design to share, few neurons should climb in vain.
 _THINNING, _ROWS_EACH, _MOST_NUMBERS = 8, 250, 3e7  # of a sample: bins for each one taken, rows a coefficient, its size
 
 
@@ -46,8 +47,7 @@ class Curvatures:
     def batches(self, neurons: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
         """Batches of one size, so that they share compiled code, each with the number that are no repeats."""
         predictor = self.predictor
-        narrow = predictor.size - sum(predictor.parts[index].columns.size for index in self.wide)
-        largest = max(predictor.size**2, predictor.length * (max(narrow, 4) if self.wide else _UNSHARED))
+        largest = max(predictor.size**2, predictor.length * (_SHARED if self.wide else _UNSHARED))
         size = math.ceil(predictor.n_neurons / math.ceil(predictor.n_neurons / max(int(_BATCH / largest), 1)))
         for first in range(0, len(neurons), size):
             yield np.resize(neurons[first : first + size], size), min(size, len(neurons) - first)
@@ -59,7 +59,7 @@ class Curvatures:
             return self.predictor, self.likelihood, some, coefficients[some], take(dispersion, some)
 
         if self.wide and self.shared is None:
-            self.shared = _share_gram(*of(next(self.batches(np.arange(len(coefficients))))[0]), self.wide)
+            self.shared = _share_gram(*of(np.arange(min(len(coefficients), _TYPICAL))), self.wide)
         if not self.keeps:
             return _expand(*of(neurons), self.shared)
         value, weights = weigh(*of(neurons))
@@ -179,12 +179,12 @@ def _expand(
 def _shared_curvature(predictor: Predictor, shared: SharedGram, weights: Array, neurons: Array) -> Array:
     others = tuple(index for index in range(len(predictor.parts)) if index not in shared.wide)
     narrow, wide, count = _some(predictor, others), _some(predictor, shared.wide), len(neurons)
-    rows = for_each(lambda neuron: jnp.hstack([part.columns.matrix(neuron) for part in narrow.parts]), neurons)
-    rows = rows * narrow.mask(neurons)[:, None]
-    weighted = rows * weights.T[:, :, None]
-    corner = jnp.einsum("nti,ntj->nij", weighted, rows)
-    cross = wide.transposed(jnp.moveaxis(weighted, 1, 0).reshape(len(weights), -1), jnp.repeat(neurons, narrow.size))
-    cross = cross.reshape(count, narrow.size, wide.size)
+    order = np.concatenate([np.r_[predictor.slices[index]] for index in others + shared.wide])
+
+    def row(unit: Array) -> Array:
+        return predictor.transposed(weights * narrow.times(jnp.tile(unit, (count, 1)), neurons), neurons)
+
+    corner, cross = jnp.split(jax.lax.map(row, jnp.eye(narrow.size)).swapaxes(0, 1)[..., order], [narrow.size], axis=2)
     explained = for_each(_explained, corner, cross)
     usual, factors = jnp.diagonal(shared.gram), []
     for part, place in zip(wide.parts, wide.slices, strict=True):
@@ -196,14 +196,14 @@ def _shared_curvature(predictor: Predictor, shared: SharedGram, weights: Array, 
     scale = jnp.sqrt(jnp.hstack(factors)) * wide.mask(neurons)
     rest = shared.gram * scale[:, :, None] * scale[:, None] + jnp.einsum("nri,nrj->nij", explained, explained)
     curvature = jnp.block([[corner, cross], [jnp.swapaxes(cross, 1, 2), rest]])
-    order = np.argsort(np.concatenate([np.r_[predictor.slices[index]] for index in others + shared.wide]))
+    order = np.argsort(order)
     return curvature if np.all(np.diff(order) > 0) else curvature[:, order][:, :, order]
 
 
 def _diagonal(columns: Columns, weights: Array) -> Array | None:
     """Of each neuron's Gram matrix, where it costs no more than a pass."""
     if isinstance(columns.design, Dense) and not columns.bases:
-        return weights.T @ columns.matrix(0) ** 2
+        return by_chunks(lambda bins, own: own.T @ columns.rows(bins, 0) ** 2, weights, 8 * columns.size)
     return for_each(lambda own: jnp.diagonal(columns.gram(own, 0)), weights.T) if columns.design.is_sparse else None
 
 

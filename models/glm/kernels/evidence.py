@@ -20,6 +20,7 @@ from jax import Array
 from numpyro.distributions.transforms import biject_to
 
 from ....inference import Stop
+from ....inference.em.climb import count_iteration
 from ....inference.numerics.runtime import Values, compiled, single_threaded_blas, to_numpy
 from ...core.fields import is_prior
 from ...priors.population import TermPrior
@@ -88,6 +89,7 @@ def fit_terms(
         for index in range(last := min(max_iter, _MAX_ROUNDS)):
             fit.climb(index)
             objective.append(fit.objective())
+            count_iteration()
             if not np.isfinite(objective[-1]):
                 stop = Stop.NOT_FINITE
                 break

@@ -16,7 +16,7 @@ from ...priors.base import Bases, coefficient_shape, contract, expand
 from ...priors.population import TermPrior, term_prior
 from ..terms.designs import Dense, Design
 
-_CHUNK = 2**21  # numbers of a design that are built at a time
+_CHUNK = 2**20  # numbers of a design that are built at a time
 _ALWAYS_STORED = 2**21
 _COLUMNS_EACH = 8  # for each neuron, up to which a matrix takes no more room than their predictors do in a climb
 _MOST_STORED = 6e7  # which is 480 MB
@@ -163,14 +163,23 @@ def _chunks(length: int, width: int) -> Array:
     return jnp.arange(count * -(-length // count)).reshape(count, -1)
 
 
-def _gram(rows_at: Callable[[Array], Array], weights: Array, width: int) -> Array:
+def by_chunks(function: Callable[[Array, Array], Array], weights: Array, width: int) -> Array:
+    """Σ function(bins, their weights) over chunks of the bins, each of which takes `width` numbers."""
+
     def of(bins: Array) -> Array:
-        rows = rows_at(jnp.minimum(bins, len(weights) - 1))
         own = jnp.asarray(weights).at[bins].get(mode="fill", fill_value=0.0)
-        return jax.lax.optimization_barrier(rows.T * own) @ rows  # or XLA takes a slower product
+        return function(jnp.minimum(bins, len(weights) - 1), own)
 
     chunks = _chunks(len(weights), width)
     if len(chunks) == 1:
         return of(chunks[0])
     zeros = jnp.zeros(jax.eval_shape(of, chunks[0]).shape)
     return jax.lax.scan(lambda total, bins: (total + of(bins), None), zeros, chunks)[0]
+
+
+def _gram(rows_at: Callable[[Array], Array], weights: Array, width: int) -> Array:
+    def of(bins: Array, own: Array) -> Array:
+        rows = rows_at(bins)
+        return jax.lax.optimization_barrier(rows.T * own) @ rows  # or XLA takes a slower product
+
+    return by_chunks(of, weights, width)

@@ -176,7 +176,10 @@ class Response(dist.Distribution):
 
 def seen_and_total(response: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """By neuron, the number of responses that are not missing, and their sum."""
-    return np.sum(~np.isnan(response), axis=0), np.nansum(response, axis=0)
+    total = np.einsum("t...->...", response)
+    if not np.isnan(total).any():
+        return np.full(total.shape, len(response)), total
+    return np.einsum("t...->...", seen := ~np.isnan(response), dtype=int), np.sum(response, axis=0, where=seen)
 
 
 def _filled(y: Array, predictor: Array) -> tuple[Array, Array, Array]:

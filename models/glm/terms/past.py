@@ -15,6 +15,7 @@ from ...core.fields import check_count
 from ...priors.base import Layout
 from ...priors.shrinkage import GroupHorseshoe
 from ...priors.smooth import LogSmoothness
+from ..observations.base import seen_and_total
 from ..observations.feedback import Loop
 from .base import Sizes, Term, indicators
 from .designs import Design, Lagged
@@ -68,7 +69,8 @@ class PastResponse(Term):
             raise ValueError(f"{type(self).__name__} reads the response. For the past of {self.of!r}, use Filter.")
 
     def measured(self, x: np.ndarray) -> Self:
-        mean = np.nansum(x, axis=0) / np.maximum(np.sum(~np.isnan(x), axis=0), 1)
+        seen, total = seen_and_total(x)
+        mean = total / np.maximum(seen, 1)
         typical = mean if self.typical is None else self.typical
         is_capped = self.ceiling is None and self.centre is None and np.any(mean)
         ceiling = 2 * np.fmax.reduce(x, initial=2.0) if is_capped else self.ceiling
@@ -76,7 +78,9 @@ class PastResponse(Term):
 
     def sizes(self, x: np.ndarray) -> Sizes:
         """A weight is the effect of one spike, unless bins hold many."""
-        size = math.sqrt(np.mean((np.where(np.isnan(x), self.typical, x) - self.centre) ** 2))
+        filled = np.where(np.isnan(x), self.typical, x) if np.isnan(x.sum()) else x
+        centred = (filled - self.centre if np.any(self.centre) else filled).ravel()
+        size = math.sqrt(np.einsum("t,t->", centred, centred) / len(centred))
         return Sizes(1 / (size or 1.0) if np.any(self.centre) else 1 / max(size, 1.0))
 
     def layout(self, ndim: int) -> Layout:

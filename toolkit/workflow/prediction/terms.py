@@ -70,5 +70,8 @@ def _coordinates(model: Any, name: str, data: Values, labels: Values, shape: tup
             values, attrs = (values, {"units": "bins"}) if model.dt is None else (values * model.dt, {"units": "s"})
         elif axis in ("grid", "x", "y"):
             attrs = {"long_name": term.entry(name) + f" {axis}" * (axis != "grid")}
+            periods = np.array(term.period if isinstance(term, Tuning) else None, float)
+            if np.isclose(np.resize(periods, 2)[int(axis == "y")], [np.pi, 2 * np.pi]).any():
+                attrs["units"] = "rad"
         coords[axis] = (axis, values, attrs)
     return coords
