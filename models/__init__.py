@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from .chains.von_mises import VonMisesChain, VonMisesTree
     from .core.fields import observe, site
     from .core.model import Model
+    from .core.padding import Paddable
     from .decoding.model import StimulusDecoder
     from .glm.base import RateModel
     from .glm.hierarchical import HierarchicalGLM
@@ -91,6 +92,7 @@ __all__ = [
     "MixtureSorter",
     "Model",
     "Morphology",
+    "Paddable",
     "PairwiseMaxEnt",
     "PoissonGLM",
     "PolyaMixture",

@@ -323,7 +323,7 @@ LADDERS = ("mixture-normal-identity", "beta-binomial-tree", "regression-normal",
 
 EXPORTED = [getattr(models, name) for name in models.__all__]
 ZOO = {m for m in EXPORTED if isinstance(m, type) and issubclass(m, models.Model)}
-ZOO -= {models.Model, models.LowRankModel, models.RateModel}
+ZOO -= {models.Model, models.LowRankModel, models.Paddable, models.RateModel}
 
 
 def long_unless(is_in_ci, *values):

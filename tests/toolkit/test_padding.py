@@ -17,8 +17,7 @@ from neuropyro import contract, models
 from neuropyro.data.preparation import bind, prepare
 from neuropyro.inference.numerics.runtime import compiled
 from neuropyro.inference.program.padding import size_class
-from neuropyro.models.core.padding import Paddable, padded
-from neuropyro.models.states.latent.model import LatentDynamics
+from neuropyro.models.core.padding import padded
 from neuropyro.results import log_likelihood
 from neuropyro.workflow import sampling
 
@@ -68,7 +67,7 @@ CASES = {
     "population": (models.HierarchicalGLM(dt=0.1), lambda n: {"design": np.sin(np.c_[:n])} | steps(n, shape=(3,))),
     "words": (models.PairwiseMaxEnt(), lambda n: {"words": steps(n, shape=(3,))["counts"] % 2}),
     "switching": (models.SwitchingGLM(), driven),
-    "latent": (LatentDynamics(), driven),
+    "latent": (models.LatentDynamics(), driven),
     "mixture": (models.MixtureSorter(2, "normal", "diagonal"), events),
     "beta": (models.BetaBinomialChain(4, jump=0.1), lambda n: steps(n, "successes") | {"trials": 2}),
     "gamma": (models.GammaPoissonChain(6, 5.0, 1.0, 2.0), steps),  # whose truncation loses weight at every step
@@ -139,7 +138,7 @@ def test_only_what_declares_it_is_padded():
 
 @pytest.mark.slow
 def test_the_contract_refuses_a_model_whose_density_counts_the_padding():
-    class Careless(Paddable):
+    class Careless(models.Paddable):
         dims: ClassVar = {"gain": ("time",), "counts": ("time",)}
 
         def __call__(self, counts):

@@ -16,6 +16,7 @@ from ....inference.mcmc.capabilities import Statistics
 from ....inference.numerics.runtime import Values, require_memory, static
 from ...core.fields import Field, StructuredPrior, check_count, check_field, describe, is_prior, observe, shape_of, site
 from ...core.frozen import Frozen
+from ...core.padding import padded
 from ...core.panels import Panel
 from ...glm.kernels.evidence import Problem
 from ...glm.kernels.newton import Responses
@@ -175,7 +176,7 @@ class LatentDynamics(TermModel, _Size):
         if "loading" not in params or np.isnan(data["response"]).all() or "response" in params:
             return []
         own = {name: params[name] for name in ("loading", "timescale", "dispersion") if name in params}
-        count = em.supported(latent_problem_of(self, data), self.guess(data) | own, 1.0).sum()
+        count = em.supported(latent_problem_of(*padded(self, data)[:2]), self.guess(data) | own, 1.0).sum()
         if count == self.size:
             return []
         advice = "Use fewer, or n_latents=None." if count else "These neurons show no shared input, so try a GLM."
