@@ -13,6 +13,7 @@ _LARGE = 8.0  # the size under which a badly fitted event is one of the distant 
 _DISTINCT = 4.0  # noise sd from every known template
 _SHORT = 0.06  # seconds. A masked stretch no longer than this may be a huge spike that no template explains.
 _EXAMPLES, _MOST_BLOCKS = 80, 40  # from which a template is made
+_MOST_CLUSTERS = 8  # that one search looks into
 _NEAR = 1e-3  # seconds
 
 
@@ -22,7 +23,8 @@ def new_templates(
     """Those of neurons that the scan lacked, and the blocks in which they may have fired."""
     blocks, rng = scanner.survey.blocks, np.random.default_rng(seed)
     spans = np.reshape([(start, stop) for start, stop, why in masked if why == "artefact"], (-1, 2)) / blocks.rate
-    groups = [times[:, None] + [-_NEAR, _NEAR] for times in _badly_fitted(spikes, found, rng)]
+    clusters = sorted(_badly_fitted(spikes, found, rng), key=len, reverse=True)[:_MOST_CLUSTERS]
+    groups = [times[:, None] + [-_NEAR, _NEAR] for times in clusters]
     templates, again = list[Template](), [np.zeros(0, int)]
     for group in (*groups, spans[np.ptp(spans, axis=1) < _SHORT]):
         if len(group) < MIN_SPIKES:
@@ -55,6 +57,7 @@ def _badly_fitted(spikes: Spikes, found: Assignment, rng: np.random.Generator) -
         scatter = np.median(distances[np.searchsorted(rows, some[part])])
         gap = np.min(np.sum((known.reshape(-1, len(center)) - center) ** 2, axis=1), initial=np.inf)
         excess = scatter - len(center)
-        if len(part) >= MIN_SPIKES and excess < 0.15 * center @ center + 10 and gap > max(excess, _DISTINCT**2):
+        noisy = scatter > 0.2 * len(center)  # and not one event that the file repeats
+        if len(part) >= MIN_SPIKES and noisy and excess < 0.15 * center @ center + 10 and gap > max(excess, _DISTINCT**2):
             clusters.append(spikes.times[rows[distances < 3 * scatter]])
     return clusters
