@@ -28,8 +28,8 @@ def measure(method: str, size: int, n_steps: int) -> dict[str, Any]:
 
     @jax.jit
     def ours(initial: Any, moves: Any, likelihood: Any) -> Any:
-        """With the expected counts of moves, which dynamax too returns as it comes."""
-        return Chain.hidden_markov(jax.numpy.log(initial), jax.numpy.log(moves), likelihood).smooth()
+        """The evidence and the marginals alone, which is what hmmlearn and the pruned dynamax return."""
+        return Chain.hidden_markov(jax.numpy.log(initial), jax.numpy.log(moves), likelihood).smooth()[:3]
 
     lean = jax.jit(lambda *arguments: (lambda p: (p.marginal_loglik, p.smoothed_probs))(hmm_smoother(*arguments)))
     other = Tabulated(size, implementation="log" if method.endswith("log") else "scaling")

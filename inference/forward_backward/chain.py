@@ -151,7 +151,8 @@ class Chain:
         """The inputs as (stretch, step, ...), and which steps exist."""
         tables = jax.tree.leaves(jax.eval_shape(self.tabulate, self.inputs))
         width = max(len(self.start), *(math.prod(table.shape[1:]) for table in tables))
-        count = max(-(-self.n_steps // max(_STRETCH_ENTRIES // width, 1)), 1)
+        entries = _STRETCH_ENTRIES // (4 if self.transition.is_small else 1)  # cheap steps wait for memory the most
+        count = max(-(-self.n_steps // max(entries // width, 1)), 1)
         size = max(-(-self.n_steps // count), 1)
 
         def cut(rows: Array) -> Array:

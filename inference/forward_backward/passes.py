@@ -15,7 +15,7 @@ from jax import Array
 
 from ..numerics.fused_loops import one_kernel
 from ..numerics.logspace import log, peak
-from .transitions import Product, Transition
+from .transitions import Product, Transition, sum_of
 
 
 class Stretch(NamedTuple):
@@ -30,7 +30,9 @@ class Record(NamedTuple):
     """What the backward pass needs of the forward one."""
 
     first: Array  # the log message that came in (K)
-    messages: Array  # (C, K): after each step as scaled weights, or before each as logarithms
+    messages: Array  # (C, K) before each step, as scaled weights or as logarithms
+    totals: Array  # (C) by which each step's weights were divided, if they are scaled
+    last: Array  # (K) and the weights after the last step
     scaled: Array
 
 
@@ -59,7 +61,7 @@ def backward(stretch: Stretch, record: Record, last: Array, try_scaled: bool) ->
 
 def log_messages(record: Record) -> Array:
     """The log message (C, K) before each step, up to a constant."""
-    return jnp.where(record.scaled, jnp.concatenate([record.first[None], log(record.messages[:-1])]), record.messages)
+    return jnp.where(record.scaled, jnp.concatenate([record.first[None], log(record.messages[1:])]), record.messages)
 
 
 def looped(step: Callable[..., Any], transition: Transition, first: Array, rows: Any, reverse: bool = False) -> Any:
@@ -85,7 +87,7 @@ def _log_forward(stretch: Stretch, log_message: Array) -> tuple[Array, Array, Re
         return after - peak(after), (before, peak(after))
 
     last, (messages, peaks) = jax.lax.scan(step, log_message, (stretch.tables, stretch.active))
-    return last, peaks.sum(), Record(log_message, messages, jnp.array(False))
+    return last, peaks.sum(), Record(log_message, messages, peaks, last, jnp.array(False))
 
 
 def _log_backward(stretch: Stretch, record: Record, last: Array) -> Expected:
@@ -116,34 +118,31 @@ def is_exact(weights: Array, n_states: int) -> Array:
     return jnp.all(weights > 100 * n_states**2 * float(limits.tiny / limits.eps))
 
 
-def _pushed(transition: Product, before: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+def _pushed(transition: Product, before: Array, inputs: tuple[Array, Array]) -> tuple[Array, Any]:
     after = jnp.where(inputs[1], transition.push(before, inputs[0]), before)
-    total = functools.reduce(jnp.add, jnp.unstack(after)) if transition.is_small else after.sum()
-    return after / total, after
+    total = sum_of(jnp.unstack(after)) if transition.is_small else after.sum()
+    return after * (1 / total), (before, total)
 
 
 def _pulled(transition: Product, ratio: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-    earlier = jnp.where(inputs[1], transition.pull(ratio, inputs[0]), ratio) / inputs[2]
-    return earlier, earlier
+    return jnp.where(inputs[1], transition.pull(ratio, inputs[0]), ratio) * inputs[2], ratio
 
 
 def _scaled_forward(stretch: Stretch, log_message: Array) -> tuple[Array, Array, Record]:
     transition, tables, peaks = exponentiated(stretch.transition, stretch.tables)
-    last, messages = looped(_pushed, transition, jnp.exp(log_message), (tables, stretch.active))
+    last, (before, totals) = looped(_pushed, transition, jnp.exp(log_message), (tables, stretch.active))
+    exact = is_exact(before[1:] * totals[:-1, None], len(last)) & is_exact(last * totals[-1], len(last))
     log_last = jnp.log(last)
-    total = jnp.sum(jnp.log(messages.sum(axis=1)) + jnp.where(stretch.active, peaks, 0.0)) + peak(log_last)
-    return log_last - peak(log_last), total, Record(log_message, messages, is_exact(messages, len(last)))
+    total = jnp.sum(jnp.log(totals) + jnp.where(stretch.active, peaks, 0.0)) + peak(log_last)
+    return log_last - peak(log_last), total, Record(log_message, before, totals, last, exact)
 
 
 def _scaled_backward(stretch: Stretch, record: Record, last: Array) -> Expected:
     """Carry each posterior divided by its message. The forward check has bounded that ratio."""
     transition, tables, _ = exponentiated(stretch.transition, stretch.tables)
-    totals = jnp.concatenate([jnp.ones(1, last.dtype), record.messages[:-1].sum(axis=1)])
-    before = jnp.concatenate([jnp.exp(record.first)[None], record.messages[:-1]]) / totals[:, None]
-    final = last / record.messages[-1]
-    _, ratios = looped(_pulled, transition, final, (tables, stretch.active, totals), reverse=True)
-    after = jnp.where(stretch.active[:, None], jnp.concatenate([ratios[1:], final[None]]), 0.0)
-    shared, entries = transition.gradients(before, tables, after)
-    return Expected(
-        before * (ratios * totals[:, None]), tables * entries, jax.tree.map(jnp.multiply, transition, shared)
-    )
+    rows = tables, stretch.active, 1 / record.totals
+    first, ratios = looped(_pulled, transition, last / record.last, rows, reverse=True)
+    after = jnp.where(stretch.active[:, None], ratios * rows[2][:, None], 0.0)
+    shared, entries = transition.gradients(record.messages, tables, after)
+    states = record.messages * jnp.concatenate([first[None], ratios[:-1]])
+    return Expected(states, tables * entries, jax.tree.map(jnp.multiply, transition, shared))

@@ -4,6 +4,7 @@ import abc
 import dataclasses
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -86,7 +87,7 @@ class Dense(Product):
         """For few states, a sum of rows, which costs less than calling a product of matrices."""
         if not self.is_small:
             return vector @ matrix
-        return functools.reduce(jnp.add, map(jnp.multiply, jnp.unstack(vector), jnp.unstack(matrix)))
+        return sum_of(list(map(jnp.multiply, jnp.unstack(vector), jnp.unstack(matrix))))
 
 
 @pytree
@@ -103,7 +104,7 @@ class Restarting(Dense):
 
     def push(self, message: Array, table: Array) -> Array:
         goes_on, ends = jnp.split(table, 2)
-        restarts = functools.reduce(jnp.add, jnp.unstack(message * ends))
+        restarts = sum_of(jnp.unstack(message * ends))
         return self._times(message * goes_on, self.moves[:-1]) + restarts * self.moves[-1]
 
     def pull(self, message: Array, table: Array) -> Array:
@@ -193,6 +194,12 @@ class Hankel(Product):
         if len(self.left) > 1:
             entries = log_add(entries, log_sum(self.left[1][:, None] + cells))
         return self.right[:, None] + entries
+
+
+def sum_of(terms: Sequence[Array]) -> Array:
+    """In pairs, so that a step waits for log K additions in a row and not for K."""
+    half = len(terms) // 2
+    return sum_of(terms[:half]) + sum_of(terms[half:]) if half else terms[0]
 
 
 def _in_blocks(vector: Array, width: int) -> Array:
