@@ -153,4 +153,4 @@ def run(quick: bool) -> None:
         fits("population", scale, (0,))
         if not quick:
             fits("mice", scale, (1, 3, 10, 50))
-        samplers(500 if quick else 5000 * scale, 50 if quick else 500, peers[:1] if quick else peers)
+        samplers(500 if quick else 3000 * scale, 50 if quick else 300, peers[:1] if quick else peers)
