@@ -58,6 +58,11 @@ def _badly_fitted(spikes: Spikes, found: Assignment, rng: np.random.Generator) -
         gap = np.min(np.sum((known.reshape(-1, len(center)) - center) ** 2, axis=1), initial=np.inf)
         excess = scatter - len(center)
         noisy = scatter > 0.2 * len(center)  # and not one event that the file repeats
-        if len(part) >= MIN_SPIKES and noisy and excess < 0.15 * center @ center + 10 and gap > max(excess, _DISTINCT**2):
+        if (
+            len(part) >= MIN_SPIKES
+            and noisy
+            and excess < 0.15 * center @ center + 10
+            and gap > max(excess, _DISTINCT**2)
+        ):
             clusters.append(spikes.times[rows[distances < 3 * scatter]])
     return clusters

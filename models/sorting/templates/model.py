@@ -74,7 +74,6 @@ class TemplateSorter(Model):
         "onsets": ("event",),
         "voltage": ("sample", "channel"),
     }
-    watched: ClassVar = ("origin", "proportion", "spread", "variability")
     unkept: ClassVar = ("deviation",)
 
     def __call__(self, voltage: Any, onsets: Any) -> Array:
@@ -126,6 +125,9 @@ class TemplateSorter(Model):
 
     def starts(self, data: Values, seed: int) -> list[Values]:
         return [starts.from_clusters(self.resolve(data), data["voltage"], data["onsets"], seed)]
+
+    def watched(self, sites: tuple[str, ...]) -> tuple[str, ...]:
+        return tuple(name for name in sites if name not in ("label", "gain"))
 
     def panels(self, params: Values, data: Values) -> list[Panel]:
         if "template" not in params:
