@@ -28,7 +28,8 @@ def peeled(snippets: np.ndarray, labels: np.ndarray, whitener: np.ndarray) -> np
         template = np.median(snippets[thinned(rows, 500)], axis=0)
         misfits[rows] = np.sum(((snippets[rows] - template).reshape(len(rows), -1) @ whitener) ** 2, axis=1)
         found += [(template, np.median(misfits[rows]))] * (len(rows) >= _FEWEST)
-    templates = np.array([template for template, misfit in found if misfit < _TIGHT * np.median(misfits)])
+    usual = np.median(misfits) + 1e-9
+    templates = np.array([template for template, misfit in found if misfit < _TIGHT * usual])
     if not len(templates):
         return cleaned
     suspects = np.flatnonzero(misfits > np.quantile(misfits, 0.7))
@@ -39,31 +40,36 @@ def peeled(snippets: np.ndarray, labels: np.ndarray, whitener: np.ndarray) -> np
     power, gram = np.sum(white**2, axis=1) + _PRECISION, white[near] @ white.T
 
     for rows in np.array_split(suspects, len(suspects) // _BATCH + 1):
-        fits, each = (
-            snippets[rows].reshape(len(rows), len(whitener)) @ whitener @ white.T + _PRECISION,
-            np.arange(len(rows)),
-        )
-        alone = fits[:, near] ** 2 / power[near] - _PRECISION
-        by_template = alone.reshape(len(rows), len(templates), len(near) // len(templates))
-        best, pairs = alone.max(axis=1) + _GAIN, np.zeros((3, len(rows)))
-        for start in np.argsort(-by_template.max(axis=2), axis=1).T[:_STARTS]:
-            first = start * by_template.shape[2] + by_template[each, start].argmax(axis=1)
-            for _ in range(2):
-                own = fits[each, near[first]][:, None], power[near[first], None]
-                second = _paired(*own, fits, power, gram[first])[0].argmax(axis=1)
-                other = fits[each, second][:, None], power[second, None]
-                gains, sizes = _paired(fits[:, near], power[near], *other, gram[:, second].T)
-                first = gains.argmax(axis=1)
-            better = gains[each, first] > best
-            best[better], pairs[:, better] = (
-                gains[each, first][better],
-                np.array([first, second, sizes[each, first]])[:, better],
-            )
-        two = pairs[2] > 0
-        first, second = near[pairs[0, two].astype(int)], pairs[1, two].astype(int)
-        rest = snippets[rows[two]] - pairs[2, two, None, None] * atoms[second]
-        cleaned[rows[two]] = _delayed(rest, np.arange(len(rest)), -shifts[first], "edge")
+        events = snippets[rows].reshape(len(rows), len(whitener)) @ whitener
+        alone, best, first, second, size = _best_pairs(events @ white.T + _PRECISION, power, gram, near, len(templates))
+        loudness = np.maximum((np.sum(events**2, axis=1) - best) / usual, 1)  # louder noise gains more by chance
+        two = (best - alone > _GAIN * loudness) & (size > 0)
+        rest = snippets[rows[two]] - size[two, None, None] * atoms[second[two]]
+        cleaned[rows[two]] = _delayed(rest, np.arange(len(rest)), -shifts[first[two]], "edge")
     return cleaned
+
+
+def _best_pairs(
+    fits: np.ndarray, power: np.ndarray, gram: np.ndarray, near: np.ndarray, n_templates: int
+) -> tuple[np.ndarray, ...]:
+    """By snippet: the fall in χ² from the best atom, and from the best two; those two; and the second's size.
+
+    `fits` (n, atoms) and `power` (atoms) are as in `_paired`. The first is among the atoms `near`, whose products with
+    all are `gram`. Each of the two is chosen in turn with the other held, from a few starts.
+    """
+    each, alone, trials = np.arange(len(fits)), fits[:, near] ** 2 / power[near] - _PRECISION, []
+    by_template = alone.reshape(len(fits), n_templates, len(near) // n_templates)
+    for start in np.argsort(-by_template.max(axis=2), axis=1).T[:_STARTS]:
+        first = start * by_template.shape[2] + by_template[each, start].argmax(axis=1)
+        for _ in range(2):
+            own = fits[each, near[first]][:, None], power[near[first], None]
+            second = _paired(*own, fits, power, gram[first])[0].argmax(axis=1)
+            other = fits[each, second][:, None], power[second, None]
+            gains, sizes = _paired(fits[:, near], power[near], *other, gram[:, second].T)
+            first = gains.argmax(axis=1)
+        trials.append((gains[each, first], near[first], second, sizes[each, first]))
+    found = [np.array(column) for column in zip(*trials, strict=True)]
+    return alone.max(axis=1), *(column[found[0].argmax(axis=0), each] for column in found)
 
 
 def _paired(*terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

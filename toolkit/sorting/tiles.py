@@ -11,7 +11,7 @@ from . import modes
 from .conditioning import thinned
 
 _DF = 6.0
-_OUTLIERS = 1e-3  # their share. Were it learnt, they would take the far tail of every unit.
+_OUTLIERS = 1e-4  # their share. Were it learnt, they would take the far tail of every unit.
 _SPREAD = 0.1  # the sd of a spike's size, in the prior on a tile's covariance
 _FEWEST = 25  # events in a tile that a split makes
 _MOST_TILES = 48
@@ -40,10 +40,10 @@ def fitted(points: np.ndarray, shares: np.ndarray, iterations: int) -> tuple[Fit
 def log_joint(tiles: Fitted, points: np.ndarray, strange: np.ndarray) -> np.ndarray:
     """(K + 1, N), the log of each tile's weight times its density. The last is for outliers, uniform around the points.
 
-    Those that are `strange` (N) in some other way start at even odds of being one.
+    Those that are `strange` (N) in some other way are a hundred times likelier to be one.
     """
     joint = _with_outliers(tiles, points, tiles.squares(points))
-    joint[-1, strange] -= np.log(_OUTLIERS)
+    joint[-1, strange] += np.log(100)
     return joint
 
 
