@@ -53,7 +53,8 @@ def covering(points: np.ndarray, parts: list[np.ndarray]) -> tuple[Fitted, np.nd
     Return the cluster that each tile came from too.
     """
     share = min(_MOST_EVENTS / len(points), 1)
-    waiting, found = [(k, thinned(rows, max(int(share * len(rows)), 200))) for k, rows in enumerate(parts)], []
+    waiting = [(part, thinned(rows, max(int(share * len(rows)), 200))) for part, rows in enumerate(parts)]
+    found: list[tuple[int, np.ndarray]] = []
     while waiting:
         part, rows = waiting.pop(0)
         side = _halves(points[rows]) if len(waiting) + len(found) + 1 < _MOST_TILES else None
