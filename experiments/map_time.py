@@ -3,6 +3,7 @@
 The file also runs as a script, so that another release can be timed: give its Python in `NEUROPYRO_OTHER_PYTHON`.
 """
 
+import itertools
 import json
 import os
 import resource
@@ -11,22 +12,22 @@ import sys
 import time
 
 
-def measured(side: int) -> dict[str, float]:
+def measured(side: int, prior: str) -> dict[str, float]:
     start = time.perf_counter()
     import numpy as np
 
     import neuropyro
-    from neuropyro.models import VonMisesMap
+    from neuropyro import models
 
     arrays, rng = np.load(neuropyro.datasets.load("orimap").files["dsmap_widefield.npz"]), np.random.default_rng(0)
     truth, mask = (np.pad(arrays[name], (0, side), "reflect")[:side, :side] for name in ("orientation", "mask"))
     angles = (truth + rng.vonmises(0, 2.0, truth.shape) / 2) % np.pi
     data = {"angles": np.where(mask & (rng.random(mask.shape) > 0.2), angles, np.nan), "mask": mask}
     options = {"chains": 2, "warmup": 30, "draws": 120, "diagnose": False, "log_likelihood": False, "progress": False}
-    posterior = neuropyro.sample(VonMisesMap(period=np.pi), data, **options)
+    posterior = neuropyro.sample(models.VonMisesMap(getattr(models, prior)(), period=np.pi), data, **options)
     found, seconds = neuropyro.phase_map(posterior), time.perf_counter() - start
     misses = np.abs(np.angle(np.exp(2j * (found["mean"].values - truth)))) / 2
-    row = {"side": side, "seconds": seconds, "peak_gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6}
+    row = {"seconds": seconds, "peak_gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6}
     return row | {"error": misses[mask].mean()} | json.loads(posterior["posterior"].attrs["learnt_by_fit"])
 
 
@@ -35,12 +36,15 @@ def run(quick: bool) -> None:
 
     other, fresh = os.environ.get("NEUROPYRO_OTHER_PYTHON"), os.environ | {"NEUROPYRO_CACHE": "off"}
     runs = [("this", sys.executable, side) for side in ((64,) if quick else (256, 810))]
+    runs += [("other", other, runs[0][2])] if other else []
     rows = []
-    for name, python, side in runs + ([("other", other, runs[0][2])] if other else []):
-        printed = subprocess.run([python, "-P", __file__, str(side)], env=fresh, stdout=subprocess.PIPE, check=True)
-        rows.append({"release": name} | json.loads(printed.stdout))
+    for (name, python, side), prior in itertools.product(runs, ("GaussianField", "CosinePotential")[: 2 - quick]):
+        printed = subprocess.run(
+            [python, "-P", __file__, str(side), prior], env=fresh, stdout=subprocess.PIPE, check=True
+        )
+        rows.append({"release": name, "side": side, "prior": prior} | json.loads(printed.stdout))
     show("Learning and sampling a map", rows)
 
 
 if __name__ == "__main__":
-    print(json.dumps(measured(int(sys.argv[1]))))
+    print(json.dumps(measured(int(sys.argv[1]), sys.argv[2])))

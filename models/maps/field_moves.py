@@ -9,7 +9,6 @@ from jax import Array
 
 from ...inference.numerics.circle import dot, mean_vector, normal_pair, reflect_parts, resample, uniforms
 from ...inference.numerics.fused_loops import stored
-from ...inference.numerics.splitmix import quick_key
 from .modes import Modes, joined, parts
 
 _REFLECTIONS = 6, 16  # the fewest and the most in one update, on average
@@ -22,7 +21,7 @@ def update(key: Array, modes: Modes, roughness: Any, units: Array, white: Array,
     Given f the sites are independent, and given z so are the modes. No move has a test that spans the map, so a
     pinwheel, where the likelihood is singular, slows nothing but itself.
     """
-    keys = jax.random.split(quick_key(key), 6)
+    keys = jax.random.split(key, 6)
     gain = modes.sd / roughness
     share, field = gain**2 / (1 + gain**2), modes.to_field(gain * modes.from_white(white))
     centre, shape = parts(modes.crop(field)).reshape(2, -1), modes.crop(field).shape
@@ -49,7 +48,7 @@ def update(key: Array, modes: Modes, roughness: Any, units: Array, white: Array,
 
 def expected(key: Array, centre: Array, units: Array, data: Array) -> Array:
     """Each unit vector's mean given `centre`, which is f / roughness, and a draw of its radius."""
-    return mean_vector(stored(lambda: _draw_radii(quick_key(key), dot(centre, units)) * centre + data))
+    return mean_vector(stored(lambda: _draw_radii(key, dot(centre, units)) * centre + data))
 
 
 def start(modes: Modes, units: Array) -> Array:

@@ -12,6 +12,7 @@ from ...inference import Block, Kernel
 from ...inference.numerics.circle import cos_sin, dot, to_angles, to_units
 from ...inference.numerics.fused_loops import stored
 from ...inference.numerics.runtime import Values, compiled
+from ...inference.numerics.splitmix import quick_key
 from ..core.fields import is_prior
 from . import field_moves, pinwheels
 from .laws import FieldPhase
@@ -29,7 +30,7 @@ class MapKernel(Kernel):
         def draw(key: Array, values: Values) -> Values:
             model = self.model.at(values)
             units = _units(values["phase"], model.period)
-            units, hidden = self.update(key, model, units, values, beta * model.pulls(data))
+            units, hidden = self.update(quick_key(key), model, units, values, beta * model.pulls(data))
             return hidden | {"phase": to_angles(units, model.period).reshape(model.graph.shape)}
 
         return [Block((*self.model.unkept, "phase"), draw)]
@@ -39,7 +40,7 @@ class MapKernel(Kernel):
 
         def statistics(key: Array, values: Values) -> Values:
             model, graph, phase = self.model.at(values), self.model.graph, values["phase"]
-            vector = self.expected(key, model, _units(phase, model.period), values, model.pulls(data))
+            vector = self.expected(quick_key(key), model, _units(phase, model.period), values, model.pulls(data))
             found = {"phase_vector": vector.reshape(2, *graph.shape)}
             if graph.is_lattice and min(graph.shape) > 1:
                 found["pinwheels"] = pinwheels.nearby(phase, graph.inside.reshape(graph.shape), model.period)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...inference.numerics.circle import dot, normals, reflect, resample, rotate, to_units, uniforms
+from ...inference.numerics.circle import TURN, cos_sin, dot, normals, reflect, resample, rotate, uniforms
 from ...inference.numerics.fused_loops import stored
 from .graph import Graph, Links
 from .pairwise import Potential
@@ -69,7 +69,7 @@ def hop(key: Array, potential: Potential, graph: Graph, units: Array, data: Arra
     """
     order_key, key = jax.random.split(key)
     size, test, kind = uniforms(key, (3, graph.n_sites))
-    proposal = jnp.where(kind < 0.5, -units, rotate(units, to_units(potential.turns(size))))
+    proposal = jnp.where(kind < 0.5, -units, rotate(units, cos_sin(potential.turns(size) / TURN)))
     margin, n_colours = dot(data, proposal - units) - jnp.log(test), jnp.max(graph.colour) + 1
     first = jax.random.randint(order_key, (), 0, n_colours)
 
@@ -88,7 +88,7 @@ def hop(key: Array, potential: Potential, graph: Graph, units: Array, data: Arra
 def turn_components(key: Array, potential: Potential, graph: Graph, units: Array, data: Array) -> Array:
     """Offer each connected piece a turn as a whole, which only its data can refuse."""
     size, test = uniforms(key, (2, graph.n_sites))
-    moved = rotate(units, to_units(potential.turns(size[graph.component])))
+    moved = rotate(units, cos_sin(potential.turns(size[graph.component]) / TURN))
     gain = jax.ops.segment_sum(dot(data, moved - units), graph.component, graph.n_sites)
     return jnp.where((test < jnp.exp(gain))[graph.component], moved, units)
 

@@ -116,8 +116,10 @@ class Decoded:
         shown = self[: count : -(-count // (2 * _SHOWN_STEPS))]
         title = f"Decoded {self.name}" + f", in the first {count:,} of {len(self):,} bins" * (count < len(self))
         along, joint, panels = "row" if self.clock == "rows" else "time (s)", shown.probabilities, list[Panel]()
+        is_angle = self.cells.wraps & np.isin(np.round(self.cells.spacing * self.cells.points / np.pi, 6), (1, 2))
         for axis, (centres, mean) in enumerate(zip(self.grid, shown.mean.reshape(len(shown), -1).T, strict=True)):
             label = self.name if len(self.grid) == 1 else f"{self.name} {(self.columns or 'xy')[axis]}"
+            label += " (rad)" * bool(is_angle[axis])
             own = np.moveaxis(joint, 1 + axis, 1).reshape(len(shown), len(centres), -1).sum(axis=2)
             panels.append(Density(title, along, label, shown.times, centres, own / self.cells.spacing[axis], mean))
         return panels
