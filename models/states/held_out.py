@@ -45,7 +45,7 @@ class HiddenBins(Bins):
 
 
 @compiled()
-def _log_terms(seed: int, program: Program, values: Values, data: Values) -> Array:
+def _log_terms(seed: Any, program: Program, values: Values, data: Values) -> Array:
     model: Any = program.function
     values = values | {name: site["value"] for name, site in program.trace(values).items() if name in model.terms}
     return model.inferred(values, data).log_terms(jax.random.key(seed))

@@ -296,7 +296,8 @@ def given_latents(problem: LatentProblem, values: Values, about: Marginals) -> P
 def _at_coefficients(regression: Problem, coefficients: Array) -> tuple[Array, Marginals]:
     """The slope of the log likelihood, which at a mode is the prior's pull; and the predictor's law."""
     (predictor, likelihood, dispersion), neurons = regression, jnp.arange(len(coefficients))
-    drive, own = predictor.times(coefficients, neurons), likelihood.of(neurons, dispersion)
+    own: Any = likelihood.of(neurons, dispersion)
+    drive = predictor.times(coefficients, neurons)
     return predictor.transposed(own.slopes(drive)[0], neurons), Marginals(drive + own.offset, own.variance)
 
 
@@ -371,7 +372,9 @@ def _improved(
     if is_prior(problem.regression.dispersion):
         averaged = AveragedResponses.around(problem.regression.likelihood, about.variance)
         regression, neurons = problem.regression._replace(likelihood=averaged), jnp.arange(problem.shape[0])
-        own["dispersion"] = dispersion_step(regression, values["dispersion"], neurons, about.mean, 0.0, use_prior)[0]
+        own["dispersion"] = dispersion_step(
+            regression, values["dispersion"], neurons, about.mean, jnp.zeros(()), use_prior
+        )[0]
         rest += jnp.sum(problem.regression.dispersion.log_prob(own["dispersion"]) + jnp.log(own["dispersion"]))
         constant = problem.responses(own).constant().sum()
     rest = use_prior * rest + gain - latents.divergences(prior).sum()

@@ -187,8 +187,10 @@ class LatentDynamics(TermModel, _Size):
     def path_panels(self, draws: Values, data: Values) -> list[Panel]:
         """See `HasHiddenPath`."""
         shapes = {"loading": (data["response"].shape[1], self.size), "timescale": (self.size,)}
-        own = (draws[n] if n in draws else np.broadcast_to(self.fields()[n], shapes[n])[None] for n in shapes)
-        return views.panels(draws, *own, self.dt and float(self.dt))
+        loading, timescale = (
+            draws[n] if n in draws else np.broadcast_to(self.fields()[n], shapes[n])[None] for n in shapes
+        )
+        return views.panels(draws, loading, timescale, self.dt and float(self.dt))
 
     def points(self, data: Values) -> HiddenBins:
         return HiddenBins({"response": ~np.isnan(data["response"])}, offered=False)
@@ -197,7 +199,7 @@ class LatentDynamics(TermModel, _Size):
         return "response" if entries.by_row(self.terms) else None
 
     def site_axes(self, data: Values) -> dict[str, tuple[str, ...]]:
-        own = dict.fromkeys(("latent", "latent_sd"), ("bin", "factor")) | {"loading": ("neuron", "factor")}
+        own: Values = dict.fromkeys(("latent", "latent_sd"), ("bin", "factor")) | {"loading": ("neuron", "factor")}
         own |= dict.fromkeys(("timescale", SCALE, "sorted_timescale", "sorted_timescale_square"), ("factor",))
         return super().site_axes(data) | own | dict.fromkeys(("shared_input", "shared_input_square"), ("bin", "neuron"))
 

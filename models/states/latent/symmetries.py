@@ -165,7 +165,7 @@ def remixed(
     mean, sd = problem.loading_law(1.0) if problem.is_normal else (0 * loading, jnp.inf + loading)
     squares, products = weighted(sd.T**-2, outer(loading) + doubt), (mean / sd**2).T @ loading
 
-    def step(state: tuple[Array, Array, Array, Array], each: tuple[Array, Array, Array]) -> tuple[Any, None]:
+    def step(state: tuple[Array, Array, Array, Array], each: tuple[Any, Any, Any]) -> tuple[Any, None]:
         (rows, columns, point, gain), (number, move, pairing) = state, each
         other = jnp.where(pairing < 0, own, (pairing - own) % size)
         side, width = jnp.sign(other - own), jnp.sqrt(decay_of(placed(problem, point)[0]["timescale"] / problem.dt)[1])

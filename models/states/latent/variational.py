@@ -86,7 +86,7 @@ class AveragedResponses(Responses):
         if self._has_closed_form:
             return function(predictor + self.variance / 2)
 
-        def add(total: Any, node: tuple[Array, Array]) -> tuple[Any, None]:
+        def add(total: Any, node: tuple[Any, Any]) -> tuple[Any, None]:
             found = function(predictor + node[0] * jnp.sqrt(self.variance))
             return jax.tree.map(lambda old, new: old + node[1] * new, total, found), None
 
@@ -166,8 +166,9 @@ class LatentPath(Pytree):
 
         first = jnp.zeros((), int), jnp.full((), jnp.inf), start or Marginals(drive, jnp.zeros_like(drive))
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(improve, first)[3:])
-        end = jax.lax.while_loop(lambda s: (s[0] < max_rounds) & (s[1] > _SETTLED), improve, (*first, *blank))
-        return cls(responses, prior, loading, *end[3:], end[4].marginals(drive, loading))
+        state: tuple[Any, ...] = (*first, *blank)
+        *_, parabolas, smoothed = jax.lax.while_loop(lambda s: (s[0] < max_rounds) & (s[1] > _SETTLED), improve, state)
+        return cls(responses, prior, loading, parabolas, smoothed, smoothed.marginals(drive, loading))
 
     def draw(self, key: Array) -> Array:
         """One path (T, D)."""
