@@ -307,3 +307,11 @@ def test_recordings_come_binned_with_their_behaviour(dataset):
     assert (run["response"].shape, run["position"].shape) == ((18_800, 31), (18_800, 2))
     with pytest.raises(ValueError, match="must be a multiple"):
         dataset("head-direction").binned(0.025)
+
+
+@pytest.mark.slow
+def test_one_neuron_with_history_is_decoded_from_a_fit_by_maximum_likelihood():
+    old, new = ({"x": np.cos(own["heading"]), "response": own["response"][:, 0]} for own in map(session, (0, 1)))
+    model = GLM({"x": Linear(), "history": History(3)}, "negative-binomial", dt=DT)
+    found = neuropyro.decode(neuropyro.fit(model, old, method="ml", progress=False), new, "x")
+    assert np.corrcoef(found.mean, new["x"])[0, 1] > 0.7

@@ -42,7 +42,7 @@ def refitted(problem: Problem, point: Values, likelihoods: list[Any]) -> list[Va
     inferred = [(prior, place) for prior, place in parts if prior.is_inferred]
 
     def moved(change: np.ndarray) -> Values:
-        sites = {p.name: expand(change[:, place].reshape(*p.neurons, *p.grid), p.bases) for p, place in inferred}
+        sites = {p.name: expand(change[:, place].reshape(p.neurons + p.grid), p.bases) for p, place in inferred}
         return point | {name: point[name] + np.asarray(own) for name, own in sites.items()}
 
     return [moved(change) for change in changes]
