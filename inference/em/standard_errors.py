@@ -81,7 +81,7 @@ def _is_definite(matrix: np.ndarray) -> bool:
     return bool(np.linalg.eigvalsh(matrix / np.sqrt(np.outer(diagonal, diagonal)))[0] > 1e-10)
 
 
-@compiled()
+@compiled(is_brief=True)
 def _curvatures(steps: Steps, params: Values) -> tuple[Array, Array | None, Values]:
     point, values = flattened(steps.program, params, steps.sites)
     stats, _ = steps.expect(params, UNRELAXED)
@@ -99,7 +99,7 @@ def _curvatures(steps: Steps, params: Values) -> tuple[Array, Array | None, Valu
     return observed, None if stats is None else negative_hessian(complete, point), jacobian
 
 
-@compiled("pairs")
+@compiled("pairs", is_brief=True)
 def _laplace_draws(steps: Steps, params: Values, pairs: int) -> Values:
     point, values = flattened(steps.program, params, steps.sites)
     floor = edge_floor(steps.program, to_position(steps.program, params, steps.sites, ring=False), params)

@@ -12,7 +12,7 @@ from .unconstrained import random_values
 _TRIES = 32
 
 
-@compiled("best")
+@compiled("best", is_brief=True)
 def random_start(key: Array, program: Program, best: bool = False) -> tuple[Values, Values]:
     """Try random values. Return the first with a finite density, or the `best`, and each site's health."""
 

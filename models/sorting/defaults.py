@@ -8,7 +8,7 @@ import numpy as np
 import numpyro.distributions as dist
 from scipy import special
 
-from ...inference.numerics.runtime import Values, numpy_for
+from ...inference.numerics.runtime import Values, compiled, numpy_for
 from .base import MixtureFields
 
 IN_WORDS = {
@@ -72,7 +72,13 @@ def covariance_prior(variance: Any, covariance: str) -> dist.Distribution:
     if covariance == "diagonal":
         return dist.InverseGamma(1.5, 1.5 * variance)
     xp, df = numpy_for(variance), len(variance) + 2.0
-    return dist.InverseWishart(df, scale_tril=xp.diag(xp.sqrt(df * variance)))
+    return _inverse_wishart(df, xp.diag(xp.sqrt(df * variance)))
+
+
+@compiled()
+def _inverse_wishart(df: Any, root: Any) -> dist.Distribution:
+    """NumPyro's checks of these arguments would be some fifteen small compilations in every process."""
+    return dist.InverseWishart(df, scale_tril=root)
 
 
 def learnt_covariance_prior(counts: np.ndarray, scatters: np.ndarray, covariance: str) -> dist.Distribution:
@@ -96,7 +102,7 @@ def learnt_covariance_prior(counts: np.ndarray, scatters: np.ndarray, covariance
     _, df, scale = max(map(fitted, np.geomspace(size + 2, 6 * (size + 1), 6)), key=lambda fit: fit[0])
     if covariance == "diagonal":
         return dist.InverseGamma(df / 2, scale[:, 0, 0] / 2)
-    return dist.InverseWishart(df, scale_tril=np.linalg.cholesky(scale))
+    return _inverse_wishart(df, np.linalg.cholesky(scale))
 
 
 def data_scales(features: Any) -> Scales:

@@ -167,16 +167,16 @@ def _with_prior(posterior: Any, ready: Ready, plan: Plan, seed: int) -> Any:
     names = tuple(s.name for s in program.sites if s.name in watched and np.prod(s.shape) <= _PRIOR_ELEMENTS)
     if not names or prior_fault(program):
         return posterior
-    draws = to_numpy(_prior_draws(jax.random.key(derived_seed(seed, program.function, program.data)), program, names))
+    draws = to_numpy(_prior_draws(derived_seed(seed, program.function, program.data), program, names))
     dims = axis_names(ready.model, program.data, program)
     prior = dataset({name: rows[None] for name, rows in draws.items()}, dims, ("chain", "draw"))
     return from_groups(to_groups(posterior) | {"prior": prior})
 
 
-@compiled("names")
-def _prior_draws(key: Array, program: Program, names: tuple[str, ...]) -> Values:
+@compiled("names", is_brief=True)
+def _prior_draws(seed: int, program: Program, names: tuple[str, ...]) -> Values:
     def draw(key: Array) -> Values:
         trace = program.trace(draw_prior(key, program))
         return {name: trace[name]["value"] for name in names}
 
-    return jax.lax.map(draw, jax.random.split(key, _PRIOR_DRAWS), batch_size=100)
+    return jax.lax.map(draw, jax.random.split(jax.random.key(seed), _PRIOR_DRAWS), batch_size=100)
