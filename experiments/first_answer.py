@@ -69,13 +69,13 @@ def nutpie_nuts(stimulus: Any, design: Any, counts: Any, dt: float, draws: int) 
     sums = counts @ rows
 
     def with_gradient(point: Any) -> Any:
-        means = dt * np.exp(rows @ point)
-        return sums @ point - means.sum() - precision @ point**2 / 2, sums - means @ rows - precision * point
+        with np.errstate(all="ignore"):  # early steps overflow
+            means = dt * np.exp(rows @ point)
+            return sums @ point - means.sum() - precision @ point**2 / 2, sums - means @ rows - precision * point
 
     shapes = [np.dtype(float)], [sums.shape], ["point"]
     model = from_pyfunc(len(sums), lambda: with_gradient, lambda *_: lambda point: {"point": np.array(point)}, *shapes)
-    with np.errstate(all="ignore"):
-        found = nutpie.sample(model, draws=draws, chains=4, seed=0, save_warmup=False, progress_bar=False)
+    found = nutpie.sample(model, draws=draws, chains=4, seed=0, save_warmup=False, progress_bar=False)
     points = found["posterior"]["point"].values
     log_means = points @ rows.T + np.log(dt)
     terms = counts * log_means - np.exp(log_means) - gammaln(counts + 1)

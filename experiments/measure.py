@@ -111,7 +111,10 @@ def with_empty_cache(folder: str, jax_cache: bool = False) -> dict[str, str]:
     """The environment of a user who has run nothing yet, and whose caches are in `folder`."""
     environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_COMPILATION_CACHE")}
     if jax_cache:
-        environment |= {"JAX_COMPILATION_CACHE_DIR": f"{folder}/jax-cache", "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+        environment |= {
+            "JAX_COMPILATION_CACHE_DIR": f"{folder}/jax-cache",
+            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        }
     return environment | {"NEUROPYRO_CACHE": f"{folder}/cache"}
 
 

@@ -1,9 +1,11 @@
 """The one place that knows ArviZ's two containers: `InferenceData` in 0.x, and xarray's `DataTree` in 1.x."""
 
+import contextlib
 import functools
 import importlib.metadata
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from types import ModuleType
 from typing import Any
 
@@ -22,10 +24,13 @@ def arviz() -> ModuleType:
     return arviz
 
 
-def import_early(for_diagnostics: bool) -> None:
-    """Import ArviZ if a result will need it. That takes seconds, and can be done while XLA compiles."""
-    if _LEGACY or for_diagnostics:
-        arviz()
+@contextlib.contextmanager
+def importing(for_diagnostics: bool) -> Iterator[None]:
+    """Import ArviZ meanwhile, if a result will need it. In a thread, Ctrl-C cannot leave it half imported."""
+    with ThreadPoolExecutor(1) as pool:
+        if _LEGACY or for_diagnostics:
+            pool.submit(arviz)  # any error is met again on first use
+        yield
 
 
 def from_groups(groups: Mapping[str, xr.Dataset]) -> Any:

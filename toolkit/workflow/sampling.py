@@ -28,7 +28,7 @@ from ..models import Model
 from ..models.core.capabilities import HasWatched, Symmetric, watched_by_default
 from ..models.core.fields import check_choice, check_count, check_number
 from ..models.core.padding import padded, unpadded
-from ..results.containers import import_early
+from ..results.containers import importing
 from ..results.diagnostics import health
 from ..results.log_likelihood import MOST_HELD_BYTES, Likelihood
 from ..results.posterior import to_container, variable_name, with_labels
@@ -259,7 +259,6 @@ def posterior_of(
         init, data = None if from_mode else ready.start, ready.padding.real(ready.program.data)
         saved.belongs_to(ready.program, data, dataclasses.asdict(settings), init)
     run = _run(ready, settings, progress, from_mode, resuming=bool(saved and saved.exists))
-    import_early(for_diagnostics)
     if run.stride > 1:
         message = (
             f"{settings.chains * settings.draws:,} draws would take over {_MOST_BYTES / 1e9:g} GB, so one in "
@@ -267,7 +266,7 @@ def posterior_of(
         )
         warnings.warn(message, NeuropyroWarning, stacklevel=6)
     try:
-        with saved.keeping(run) if saved else contextlib.nullcontext(lambda: None) as watch:
+        with importing(for_diagnostics), saved.keeping(run) if saved else contextlib.nullcontext(lambda: None) as watch:
             result = run.finish(progress, watch)
             while not enough(run):
                 run.double()
