@@ -18,6 +18,7 @@ from .templates import Frame, Members, Template, delayed, estimate
 TURNS = 4
 """The most turns of matching before the templates are final."""
 
+_FIRST_EVENTS = 10_000  # that are clustered. Among more, each kind of overlap would be a cluster of its own.
 _SETTLED = 0.03  # the change in every count of spikes, under which learning stops early
 _EXPLAINED = 5e-4  # seconds from a matched spike, within which an event is that spike
 _ISOLATION = 2e-3  # seconds
@@ -33,10 +34,9 @@ def frame_of(sample: Sample, rate: float, drift: bool) -> Frame:
 
 def learn(sample: Sample, frame: Frame, seed: int, advance: Callable[[], object]) -> list[Template]:
     """Start from clusters of the events that pass the threshold. `advance` is called for each piece of each turn."""
-    rng = np.random.default_rng(seed)
-    templates = curation.pruned(
-        curation.merged(curation.clustered(_isolated(threshold_events(sample, frame)), frame, rng))
-    )
+    rng, events = np.random.default_rng(seed), _isolated(threshold_events(sample, frame))
+    events = events.take(thinned(np.arange(len(events.times)), _FIRST_EVENTS))
+    templates = curation.pruned(curation.merged(curation.clustered(events, frame, rng)))
     for turn in range(TURNS):
         if not templates:
             break
