@@ -297,11 +297,13 @@ def test_compare_prefers_the_states(population):
 
 
 @pytest.mark.long
-def test_three_states_predict_the_choices_of_mice(dataset):
+def test_states_predict_the_choices_of_mice(dataset):
     dataset("mouse-choices")
     seen, held = choices()
     fit = neuropyro.fit(SwitchingGLM(3, {"x": Linear()}, "bernoulli"), seen, **QUIET)
     assert bits_a_choice(fit, held) > 0.109
+    four = neuropyro.fit(SwitchingGLM(4, {"x": Linear()}, "bernoulli"), seen, **QUIET)
+    assert four.log_likelihood > -24_030  # plain EM mostly stops at −24,034
 
 
 def test_a_saved_fit_opens_with_its_states():

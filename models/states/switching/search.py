@@ -34,7 +34,7 @@ MOST_STATES = 12
 
 _CAPACITIES = (4, 8, MOST_STATES)  # each of which compiles once
 _MIN_GAIN, _MAX_ITER = 0.02, 200  # nats in four iterations, for each 4,000 bins: enough to rank candidates
-_TRIAL, _PASSING = 2, 8  # iterations: for a first look at a candidate, and for a fit that only leads to another
+_TRIAL, _PASSING, _EXTRA = 2, 8, 24  # iterations: for a first look, at each β below 1, and with a state too many
 _WEAK = 2.5  # the least sd of a term's share of η during the search, in large changes of η
 _CHAIN_PARAMETERS = 8  # about as many as a new state adds to the chain
 _MOST_WINDOWS, _POWERS = 2000, 20  # of time, in which a split is sought; and rounds of the power method
@@ -84,8 +84,8 @@ class States(Components):
         self, params: Values, relaxation: Relaxation = UNRELAXED, toll: float = 0.0, max_iter: int = _MAX_ITER
     ) -> Climb:
         point, size = {name: params[name] for name in self.first}, self.count(params)
-        is_passing = relaxation.likelihood < 1 or size > (self.size or MOST_STATES)
-        most = _TRIAL if max_iter < _PASSING else _PASSING if is_passing else max_iter
+        most = _PASSING if relaxation.likelihood < 1 else _EXTRA if size > (self.size or MOST_STATES) else max_iter
+        most = _TRIAL if max_iter < _PASSING else most
         gain = _MIN_GAIN * max(self.n_points / 4000, 1)
         end = climbed(self._steps(size), point, relaxation, max_iter=min(most, max_iter), tol=0, min_gain=gain)
         totals = end.stats.states[self.seen, :size].sum(axis=0) + 1e-300
