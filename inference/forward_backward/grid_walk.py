@@ -76,7 +76,8 @@ class GridWalk:
             fresh[: len(rows)] = starts[stretch]
             return weights, fresh
 
-        messages, following = [walk.occupancy], np.ones(self.occupancy.shape)
+        messages = [walk.occupancy]
+        following: Any = np.ones(self.occupancy.shape)
         for stretch in stretches[:-1]:
             messages.append(_filtered(walk, messages[-1], steps(stretch)).block_until_ready())
         for stretch in reversed(stretches):
