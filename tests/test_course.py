@@ -27,7 +27,7 @@ def answering(name, value):
 
 
 def test_each_lesson_has_solutions_and_none_has_outputs():
-    assert len(LESSONS) == 10
+    assert len(LESSONS) == 12
     for path in (*LESSONS, *(FOLDER / "solutions" / lesson.name for lesson in LESSONS)):
         assert not any(
             cell.get("outputs") or cell.get("execution_count") for cell in json.loads(path.read_bytes())["cells"]
@@ -60,7 +60,9 @@ def test_without_a_recording_a_simulation_stands_in_and_says_so(monkeypatch, cap
     assert len(recordings.neuropyro.models.cut(recordings.morphology(), 40).parents) == 40
     assert recordings.orientation_map().shape == (40, 40)
     assert recordings.reaches()[0].shape == (120, 40)
-    assert capsys.readouterr().out.count("This is a simulation") == 6
+    assert recordings.choices()["task"].shape == (20_000, 9)
+    assert recordings.head_direction()["response"].shape == (40_000, 19)
+    assert capsys.readouterr().out.count("This is a simulation") == 8
 
 
 def test_a_model_with_exact_blocks_takes_under_sixty_lines():

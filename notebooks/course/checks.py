@@ -93,6 +93,20 @@ EXERCISES = {
         [0.18664, 0.39512, 0.41824],
         "Sum the log likelihood over bins for each onset, multiply by β, and normalise.",
     ),
+    "stationary_shares": Exercise((_MOVES,), [0.75, 0.25], "The shares s satisfy s @ transition = s, and sum to 1."),
+    "mean_stays": Exercise(
+        (_MOVES,), [10.0, 3.33333], "A stay ends with the same chance at each step, so it is geometric."
+    ),
+    "window_posterior": Exercise(
+        (np.array([2, 1]), np.array([[10.0, 2.0, 1.0], [1.0, 4.0, 8.0]]), 0.2, np.array([0.2, 0.3, 0.5])),
+        [0.51262, 0.33443, 0.15295],
+        "Add the log prior to the Poisson log likelihood. Keep the term for the spikes that were expected.",
+    ),
+    "tempered": Exercise(
+        (_SHARES, 0.5),
+        [[0.75, 0.25], [0.33333, 0.66667], [0.5, 0.5], [1.0, 0.0]],
+        "Raise each probability to the power, and make each row sum to 1.",
+    ),
 }
 
 

@@ -1,7 +1,10 @@
 """The recording of each lesson. Where one cannot be had, a simulation of the same shape stands in, and says so."""
 
+from typing import Any
+
 import numpy as np
-from scipy import signal, stats
+import pandas as pd
+from scipy import signal, special, stats
 
 import neuropyro
 from neuropyro.datasets import Dataset, DataUnavailableError
@@ -101,3 +104,30 @@ def reaches() -> tuple[np.ndarray, np.ndarray]:
     directions, preferred = rng.integers(8, size=(120, 1)) * np.pi / 4, rng.uniform(0, 2 * np.pi, 40)
     counts = rng.poisson(15 * np.exp(rng.exponential(0.12, 40) * np.cos(directions - preferred)))
     return stats.zscore(counts), 10 * np.cos(directions[:, 0])
+
+
+def head_direction() -> dict[str, np.ndarray]:
+    """The `heading` in radians and 19 thalamic cells' `response`, in bins of 50 ms."""
+    if data := _found("head-direction"):
+        return data.binned(dt=0.05)
+    rng = np.random.default_rng(0)
+    heading = np.cumsum(signal.lfilter([1.0], [1.0, -0.9], rng.normal(0, 0.03, 40_000))) % (2 * np.pi)
+    slip = signal.lfilter([1.0], [1.0, -0.98], rng.normal(0, 0.05, 40_000))  # shared by all the cells
+    rates = 1 + 40 * np.exp(3 * (np.cos((heading + slip)[:, None] - rng.uniform(0, 2 * np.pi, 19)) - 1))
+    return {"heading": heading, "response": rng.poisson(0.05 * rates)}
+
+
+def choices() -> dict[str, Any]:
+    """Mice in a virtual maze: each choice as the `response`, its covariates as `task`, and its session as `trial`."""
+    names = ["cues", "laser", *(f"choice -{back}" for back in range(1, 7)), "last rewarded"]
+    if data := _found("mouse-choices"):
+        lengths = np.diff(data["direct_sessions"]).astype(int)
+        task, response, session = data["direct_x"][:, 1:], data["direct_y"].ravel(), np.repeat(np.arange(266), lengths)
+    else:
+        rng, session = np.random.default_rng(0), np.repeat(np.arange(100), 200)
+        task = np.column_stack([rng.normal(size=20_000), rng.choice([-1.0, 1.0], (20_000, 8))])
+        state = np.cumsum(rng.random(20_000) < 0.01) % 3
+        response = 1.0 * (
+            rng.random(20_000) < special.expit((task[:, :3] * [2.0, -1.0, 0.8])[np.arange(20_000), state])
+        )
+    return {"task": pd.DataFrame(task, columns=names), "response": response, "trial": session}
