@@ -232,6 +232,6 @@ def _moments(columns: np.ndarray) -> np.ndarray:
     sums, count = np.zeros((2, flat.shape[1])), max(_BLOCK // max(flat.shape[1], 1), 1)
     ones = np.ones(count)
     for first in range(0, len(flat), count):
-        block = flat[first : first + count]
+        block = np.ascontiguousarray(flat[first : first + count])  # so that rounding does not depend on the layout
         sums += ones[: len(block)] @ block, ones[: len(block)] @ (block * block)
     return sums.reshape(2, *columns.shape[1:]) / len(flat)
