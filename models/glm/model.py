@@ -127,9 +127,6 @@ class GLM(TermModel):
 
     def validate(self) -> None:
         super().validate()
-        most, is_fixed = self.observation.most_dispersion, not (self.dispersion is None or is_prior(self.dispersion))
-        if is_fixed and not is_traced(self.dispersion) and np.any(np.asarray(self.dispersion) > most):
-            raise ValueError(f"dispersion must be at most {most:g} for family={self.family!r}.")
         if self.jitter is not None:
             check_field("jitter", self.jitter, (), constraints.nonnegative)
             check_count("reach", self.reach)

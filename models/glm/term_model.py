@@ -13,7 +13,7 @@ from jax import Array
 from numpyro.distributions import constraints
 
 from ...inference.mcmc.held_out import Points
-from ...inference.numerics.runtime import Values, static
+from ...inference.numerics.runtime import Values, is_traced, static
 from ..core import statistics as curves
 from ..core.fields import (
     Field,
@@ -142,6 +142,9 @@ class TermModel(Paddable):
             check_dt(self.dt)
         if self.dispersion is not None and not self.observation.has_dispersion:
             raise ValueError(f"family={self.family!r} has no dispersion.")
+        most, is_fixed = self.observation.most_dispersion, not (self.dispersion is None or is_prior(self.dispersion))
+        if is_fixed and not is_traced(self.dispersion) and np.any(np.asarray(self.dispersion) > most):
+            raise ValueError(f"dispersion must be at most {most:g} for family={self.family!r}.")
         object.__setattr__(self, "terms", entries.checked_terms(self.terms))
 
     def check(self, data: Values) -> Values:
