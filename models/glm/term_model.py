@@ -21,6 +21,7 @@ from ..core.fields import (
     check_choice,
     check_field,
     describe,
+    is_prior,
     require_values,
     shape_of,
     site,
