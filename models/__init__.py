@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from .chains.priors.base import LowRankPrior
     from .chains.simplex import SimplexSmoother
     from .chains.von_mises import VonMisesChain, VonMisesTree
+    from .core import panels
     from .core.fields import observe, site
     from .core.model import Model
     from .core.padding import Paddable
@@ -121,6 +122,7 @@ __all__ = [
     "distributions",
     "observe",
     "observe_jointly",
+    "panels",
     "site",
     "static",
     "weight_blocks",

@@ -1,5 +1,8 @@
 """Data and checks that several test files share."""
 
+import re
+from pathlib import Path
+
 import numpy as np
 from scipy import stats
 
@@ -31,3 +34,9 @@ def assert_frequencies(outcomes, probabilities):
     assert not counts[expected == 0].any()
     common = expected > 5
     assert stats.chi2.sf(np.sum((counts - expected)[common] ** 2 / expected[common]), common.sum()) > 1e-5
+
+
+def recipe_of(page):
+    """The one block of a page of the manual that needs the reader's own files or cluster, and so is marked `py`."""
+    (code,) = re.findall(r"```py\n(.*?)```", (Path(__file__).parents[1] / "docs" / page).read_text("utf-8"), re.DOTALL)
+    return code

@@ -33,3 +33,8 @@ def test_a_pages_examples_run_in_order(page, tmp_path, monkeypatch, dataset):
     assert "neuropyro" in code
     monkeypatch.chdir(tmp_path)
     exec(compile(code, page.name, "exec"), {"__name__": "__main__"})
+
+
+def test_only_the_recipes_that_other_tests_run_are_left_out():
+    pages = [page.name for page in ROOT.glob("docs/**/*.md") if "```py\n" in page.read_text("utf-8")]
+    assert sorted(pages) == ["ecosystem.md", "long-runs.md", "spike-input.md"]

@@ -42,7 +42,8 @@ def on_first_use(name: str) -> tuple[Callable[[str], Any], Callable[[], list[str
     def find(attribute: str) -> Any:
         home = homes.get(attribute, ".")
         if home != ".":
-            found = getattr(importlib.import_module(home, module.__package__), attribute)
+            source = importlib.util.resolve_name(home, module.__package__)
+            found = getattr(importlib.__import__(source, fromlist=[attribute]), attribute)  # which may be a module
             return vars(module).setdefault(attribute, found)
         may_be_inside = name == module.__package__ and attribute.isidentifier() and not attribute.startswith("_")
         if attribute in homes or (may_be_inside and importlib.util.find_spec(f"{name}.{attribute}")):

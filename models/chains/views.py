@@ -46,7 +46,8 @@ def bands(view: View, mean: np.ndarray, quantiles: np.ndarray) -> list[Panel]:
     x = np.arange(size) if view.parents is None else depths(view.parents)
     return [
         Bands(
-            "Posterior mean, with 50% and 95% credible bands",
+            "Posterior mean, with 50% and 95% credible bands"
+            + ". Dots are the data." * np.isfinite(view.observed).any().item(),
             view.axis if view.parents is None else "depth in the tree",
             view.quantity,
             x if view.x is None else view.x,

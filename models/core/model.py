@@ -58,6 +58,13 @@ class Model(Frozen):
         kernel = self.staged(data) if isinstance(self, Staged) else None
         return kernel.blocks(data, beta) if isinstance(kernel, Kernel) else []
 
+    def with_priors(self, **priors: Any) -> Self:
+        """This model with other priors, or fixed values, in the fields that are named."""
+        sites = [field.name for field in dataclasses.fields(self) if field.init and not field.metadata.get("static")]
+        if unknown := [name for name in priors if name not in sites]:
+            raise ValueError(f"with_priors names {unknown[0]!r}, but the fields with priors are: {', '.join(sites)}.")
+        return dataclasses.replace(self, **priors)
+
     def fixed_at(self, params: Values) -> Self:
         """This model with some sites held at `params`."""
         held = {

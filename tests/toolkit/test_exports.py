@@ -17,6 +17,7 @@ from neuropyro import Sorting, bin_spikes, interop
 from neuropyro.cli.arguments import app
 from neuropyro.io import read_recording, read_spikes
 from neuropyro.sorting import simulate_recording
+from tests.helpers import recipe_of
 from tests.toolkit.ecosystem import extra
 from tests.toolkit.spike_files import write_nwb
 from tests.toolkit.test_vendors import intan
@@ -192,6 +193,15 @@ def test_a_session_gains_a_units_table(tmp_path):
         writer.write(session)
     assert pynwb.validate(path=path) == []
     assert len(read_spikes(path)) == len(TIMES)
+
+
+def test_the_manuals_recipe_adds_units_to_a_session(tmp_path, monkeypatch):
+    pynwb = extra("pynwb")
+    monkeypatch.chdir(tmp_path)
+    with pynwb.NWBHDF5IO("session.nwb", "w") as writer:
+        writer.write(pynwb.NWBFile("A session.", "one", datetime.datetime.now(datetime.UTC)))
+    exec(recipe_of("ecosystem.md"), {"pynwb": pynwb, "sorting": SORTING})
+    assert len(read_spikes("session.nwb")) == len(TIMES)
 
 
 def test_spikeinterface_gets_exact_samples_and_the_quality():

@@ -1,5 +1,6 @@
 """The verbs on a GLM of named terms, against laws and designs built by hand."""
 
+import dataclasses
 import warnings
 from pathlib import Path
 
@@ -244,3 +245,54 @@ def test_a_simulated_fly_has_the_real_ones_shortest_intervals(dataset):
     real, drawn = glm_feedback.interval_shares(data["response"], 0), glm_feedback.simulated_shares(model, data, 4)
     error = np.sqrt(real * (1 - real) / data["response"].sum() * (1 + 1 / 4))
     assert np.all(np.abs(drawn.mean(axis=0) - real)[:2] < 4 * error[:2])
+
+
+@pytest.fixture(scope="module")
+def unseen(population):
+    """The same trials, with other counts."""
+    fit, data = population
+    return data | {"response": neuropyro.simulate(fit.model, data, params=fit.params, seed=1)["response"]}
+
+
+def test_fits_are_ranked_on_held_out_trials_with_the_error_of_their_difference(population, unseen, tmp_path):
+    fit, data = population
+    flat = dataclasses.replace(fit, params=fit.params | {"angle": 0 * fit.params["angle"]})
+    table = neuropyro.compare({"flat": flat, "tuned": fit}, unseen)
+    counts, gains = np.asarray(unseen["response"]), 0
+    for sign, own in ((1, fit), (-1, flat)):
+        size = 1 / own.params["dispersion"]
+        terms = stats.nbinom.logpmf(counts, size, size / (size + by_hand(own, unseen)))
+        gains += sign * terms.reshape(40, -1).sum(axis=1)
+    assert table["verdict"].to_dict() == {"tuned": "best", "flat": "worse"}
+    assert table.loc["tuned", ["elpd", "method"]].tolist() == [
+        pytest.approx(neuropyro.score(fit, unseen)),
+        "40 held-out trials",
+    ]
+    np.testing.assert_allclose(
+        table.loc["flat", ["diff", "diff_se"]].tolist(), [gains.sum(), gains.std(ddof=1) * 40**0.5]
+    )
+
+    neuropyro.save(table, tmp_path / "a.nc")
+    pd.testing.assert_frame_equal(pd.DataFrame(loaded := neuropyro.load(tmp_path / "a.nc")), pd.DataFrame(table))
+    assert [label.get_text() for label in neuropyro.plot(loaded).axes[0].get_yticklabels()] == ["tuned", "flat"]
+    neuropyro.report(table, tmp_path / "a.html")
+    assert "tuned predicts the data best" in (tmp_path / "a.html").read_text("utf-8")
+    one_trial = {name: entry for name, entry in unseen.items() if name != "trial"}
+    assert neuropyro.compare({"tuned": fit}, one_trial)["method"].tolist() == ["20 held-out blocks"]
+
+    with pytest.raises(ValueError, match="fitted to these very data"):
+        neuropyro.compare({"tuned": fit}, data)
+    with pytest.raises(TypeError, match="'model' is no Fit or posterior"):
+        neuropyro.compare({"tuned": fit, "model": fit.model}, unseen)
+    with pytest.raises(ValueError, match="seed is the one option"):
+        neuropyro.compare({"tuned": fit}, unseen, folds=3)
+
+
+def test_a_prediction_is_drawn_in_hertz_over_time_for_each_neuron(population):
+    found = neuropyro.predict(population[0], draws=2)
+    for axes, neuron in zip(neuropyro.plot(found).axes, "ab", strict=True):
+        assert (axes.get_xlabel(), axes.get_ylabel()) == ("time from the first bin (s)", "rate (Hz)")
+        assert axes.get_title().endswith(f"neuron {neuron}")
+        np.testing.assert_allclose(
+            axes.lines[0].get_data(), [(np.arange(4000) + 0.5) * DT, found["rate"].sel(neuron=neuron)]
+        )

@@ -146,3 +146,11 @@ def test_a_graph_has_an_arrow_from_each_parent_down_to_its_child():
     assert all(arrow.xyann[1] > arrow.xy[1] for arrow in arrows)
     with pytest.raises(ValueError, match="known size"):
         neuropyro.graph(MixtureSorter(), {"features": np.eye(3)})
+
+
+def test_any_models_priors_are_swapped_by_name():
+    prior = dist.Normal(3.0, 1.0)
+    swapped = MixtureSorter(2, "normal").with_priors(center=prior)
+    assert (swapped.center.loc, swapped.n_units) == (3.0, 2)
+    with pytest.raises(ValueError, match=r"names 'n_units', but the fields with priors are: .*center"):
+        swapped.with_priors(n_units=3)

@@ -228,3 +228,18 @@ def test_a_list_of_trains_keeps_the_time_that_each_was_observed():
     rate = neuropyro.smooth_rate(trials, dt=0.5)
     np.testing.assert_allclose(rate.exposure.sum(axis=0), [2, 3, 4])
     np.testing.assert_allclose([*rate.mean, rate.count(0, 4).mean / 4], 10, rtol=0.02)
+
+
+def test_a_contrast_keeps_the_names_of_its_conditions(pair, tmp_path):
+    neuropyro.save(neuropyro.contrast(*pair, names=["air", "mint"]), tmp_path / "a.nc")
+    rates, difference = neuropyro.load(tmp_path / "a.nc").panels()
+    assert rates.names == ("air", "mint")
+    assert difference.title.startswith("air − mint")
+    with pytest.raises(ValueError, match="two names"):
+        neuropyro.contrast(*pair, names="ab")
+
+
+@pytest.mark.parametrize("time_unit", [None, "ms"])
+def test_a_raster_of_bins_is_not_taken_for_times(time_unit):
+    with pytest.raises(ValueError, match="looks like a raster"):
+        neuropyro.smooth_rate(np.eye(5, 100, dtype=int), time_unit=time_unit)

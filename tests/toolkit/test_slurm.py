@@ -1,16 +1,15 @@
 """The manual's recipe for SLURM, against a stand-in that kills each worker at its walltime."""
 
 import os
-import re
 import shutil
 import signal
 import time
 import types
-from pathlib import Path
 
 import pytest
 
 from neuropyro.system.jobs import Job, run_jobs
+from tests.helpers import recipe_of
 from tests.toolkit.ecosystem import extra
 
 WALLTIME, LIFETIME, N_JOBS, SECONDS = 80, 30, 10, 4
@@ -32,7 +31,7 @@ def test_the_recipe_outlasts_its_workers(tmp_path, monkeypatch):
     for name, script in {"sbatch": SBATCH, "scancel": SCANCEL}.items():
         (tmp_path / name).write_text(script)
         (tmp_path / name).chmod(0o755)
-    root, cluster = Path(__file__).parents[2], jobqueue.SLURMCluster
+    cluster = jobqueue.SLURMCluster
     monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
 
     def local(**options):
@@ -47,9 +46,7 @@ def test_the_recipe_outlasts_its_workers(tmp_path, monkeypatch):
         return run_jobs([Job(worker_after_a_wait, ()) for _ in range(N_JOBS)], executor, "", False)
 
     monkeypatch.setattr(jobqueue, "SLURMCluster", local)
-    (recipe,) = re.findall(
-        r"```py\n(from dask_jobqueue.*?)```", (root / "docs" / "long-runs.md").read_text(), re.DOTALL
-    )
+    recipe = recipe_of("long-runs.md")
     recipe = recipe.replace("225m", f"{LIFETIME}s").replace('"5m"', '"1s"').replace("jobs=8", "jobs=1")
     names = {"neuropyro": types.SimpleNamespace(compare=compare, save=lambda *_: None), "models": None, "data": None}
     before = signal.signal(signal.SIGALRM, give_up)

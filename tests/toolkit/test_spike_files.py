@@ -12,7 +12,7 @@ import neuropyro
 from neuropyro import NeuropyroWarning, bin_spikes, cut_trials, design
 from neuropyro.io import read_array, read_spikes, read_trials
 from neuropyro.models import PoissonGLM
-from tests.helpers import QUIET
+from tests.helpers import QUIET, recipe_of
 from tests.toolkit import spike_files
 from tests.toolkit.ecosystem import extra
 from tests.toolkit.spike_files import cells, write_mat, write_nwb
@@ -255,6 +255,18 @@ def test_nwb_trials_cut_the_spikes(tmp_path):
     np.testing.assert_array_equal(counts.T, [[[5, 5], [5, np.nan], [np.nan] * 2], [[0, 1], [0, 0], [0, 0]]])
     with pytest.raises(ValueError, match=r"no table 'epochs'. Its intervals are \['trials'\]"):
         read_trials(path, "epochs")
+
+
+def test_the_manuals_recipe_cuts_a_session_into_trials(tmp_path, monkeypatch):
+    starts = np.array([10.0, 20, 30])
+    trials = {"start_time": starts, "stop_time": starts + 4, "go_time": starts + 2, "hit": [True, False, True]}
+    write_nwb(
+        tmp_path / "session.nwb", {12: STEADY, 13: [12.205]}, dict.fromkeys((12, 13), ((0, 100.0),)), trials=trials
+    )
+    monkeypatch.chdir(tmp_path)
+    exec(recipe_of("spike-input.md"), names := {"neuropyro": neuropyro})
+    assert names["counts"].sum(axis=0).tolist() == [[15, 1], [15, 0]]
+    assert names["rate"].counts.sum() == 30
 
 
 SPIKES = [(1, 1, 10.5), (2, 1, 10.75), (1, 2, 11.0), (1, 1, 12.25), (2, 255, 12.5)]

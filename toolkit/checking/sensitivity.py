@@ -49,6 +49,8 @@ def sensitivity(
     """
     check_number("threshold", threshold, 0)
     if isinstance(result, Comparison):
+        if not result.posteriors:
+            raise ValueError("This comparison sampled nothing, so it holds no posterior. Pass one from sample.")
         options: Any = {"priors": priors, "threshold": threshold}
         tables = {name: sensitivity(each, var_names, **options) for name, each in result.posteriors.items()}
         return pd.concat(tables, names=["model", "element"])

@@ -137,6 +137,11 @@ def trial_counts(
     time_unit: str | float | None = None,
 ) -> TrialCounts:
     """See `smooth_rate` for the arguments."""
+    if isinstance(times, np.ndarray) and times.ndim == 2 and times.size > 4 and np.isin(times, (0, 1)).all():
+        raise ValueError(
+            "times holds only 0 and 1, so it looks like a raster of bins. For a row a trial in bins of dt, pass "
+            "[(np.flatnonzero(row) + 0.5) * dt for row in raster], with start=0 and stop=raster.shape[1] * dt."
+        )
     trains = _one_neuron(times, trials, n_trials, time_unit)
     if trains.may_be_steps:
         raise ValueError(WHOLE_NUMBERS)

@@ -41,7 +41,8 @@ class Ranking(Panel):
 def compared_terms(comparison: Comparison) -> list[Panel]:
     """The ranking, and each named term under all the models that have it. Empty if a model has no named terms."""
     names, alike = _ranked_names(comparison), collections.defaultdict(list)
-    if not all(isinstance(model_and_data(comparison.posteriors[name])[0], HasTerms) for name in names):
+    models = [model_and_data(posterior)[0] for posterior in comparison.posteriors.values()]
+    if not models or not all(isinstance(model, HasTerms) for model in models):
         return []
     for name in names:
         for site, term in term_summaries(comparison.posteriors[name]).items():
@@ -109,7 +110,7 @@ def _limits(spans: Spans, reach: float) -> tuple[float, float]:
 
 
 def _ranked_names(comparison: Comparison) -> list[str]:
-    return [name for name in comparison.index if name in comparison.posteriors]
+    return [name for name in comparison.index if name in comparison.posteriors or not comparison.posteriors]
 
 
 def _ranked_by(comparison: Comparison) -> str:

@@ -34,7 +34,7 @@ from . import maps  # noqa: F401  it registers its panels
 from .comparison import compared_terms, comparison_figure
 from .palette import colour
 from .panels import draw
-from .summaries import banded_curves, derived_curves, rescaled_intervals
+from .summaries import banded_curves, derived_curves, predicted_curves, rescaled_intervals
 from .terms import term_panels
 
 _MAX_TRACES = 8
@@ -76,6 +76,8 @@ def draw_in(result: Any, ax: Any) -> Figure:
 
 def _panel_rows(result: Any, panels_a_row: int) -> list[list[Panel]]:
     """Empty for a posterior whose model declares no panel."""
+    if isinstance(result, xr.Dataset) and "predicted" in result.attrs:
+        return [[panel] for panel in predicted_curves(result)]
     if isinstance(result, xr.Dataset):
         return _wrapped(term_panels(result), panels_a_row) if "term" in result.attrs else [[banded_curves(result)]]
     if isinstance(result, pd.DataFrame):
@@ -180,6 +182,7 @@ def _traces(posterior: Any, below: list[Panel]) -> Figure:
             right.plot(chain, linewidth=0.4, color=colour(number))
         name = f"{site.name}{list(index) or ''}"
         left.set(xlabel=name, ylabel="density", yticks=[])
+        left.locator_params("x", nbins=4)
         right.set(xlabel="draw", ylabel=name)
         for axes in (left, right):
             axes.spines[["top", "right"]].set_visible(False)

@@ -134,7 +134,7 @@ def _density(panel: kinds.Density, axes: Axes) -> None:
     mesh = axes.pcolormesh(
         np.c_[x - half, ends].ravel(), np.append(panel.y, panel.y[-1] + 2 * rise) - rise, values.T, **style
     )
-    axes.plot(panel.x, panel.mean, ".", color=colour(1), markersize=1.5)
+    axes.plot(panel.x, panel.mean, ".", color=colour(1), markersize=1.5, label="posterior mean")
     axes.figure.colorbar(mesh, ax=axes, label="density (the dots are its mean)", shrink=0.8, pad=0.01)
 
 
@@ -170,11 +170,13 @@ def _curves(panel: kinds.Curves, axes: Axes) -> None:
             axes.fill_between(x[:, series], *panel.bands[..., series], color=shade, alpha=0.25, linewidth=0)
     if panel.guides is not None:
         axes.plot(panel.x, panel.guides, "--", color="0.2", linewidth=0.7)
-    for set_scale, linear_below in ((axes.set_xscale, panel.log_x), (axes.set_yscale, panel.log_y)):
+    scales = (axes.xaxis, axes.set_xscale, panel.log_x), (axes.yaxis, axes.set_yscale, panel.log_y)
+    for axis, set_scale, linear_below in scales:
         if linear_below is True:
             set_scale("log")
         elif linear_below:
             set_scale("symlog", linthresh=10 ** np.ceil(np.log10(linear_below)))
+            axis.set_major_formatter("{x:g}")
     axes.minorticks_off()
     if panel.limits:
         axes.set_ylim(panel.limits)

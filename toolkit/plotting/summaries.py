@@ -1,10 +1,12 @@
 """Panels for the tables and arrays that summarise a result."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..models.core.panels import Curves, Panel
+from ..models.core.panels import Bands, Curves, Panel
 from ..results.containers import to_groups
 from ..results.diagnostics import derived_names
 
@@ -29,6 +31,26 @@ def banded_curves(summary: xr.Dataset) -> Panel:
     named = names if others and len(names) <= _MOST_NAMED else ()
     quantity = mean.attrs.get("units") or summary.attrs.get("units", "mean")
     return Curves("", str(along), quantity, mean[along].values, lines, named, np.stack(bands))
+
+
+def predicted_curves(prediction: xr.Dataset) -> list[Panel]:
+    """What `predict` returns for one observed site, along its rows, with a panel for each of its first columns."""
+    centre = "rate" if "rate" in prediction else "mean"
+    if centre not in prediction or not prediction[centre].ndim:
+        raise TypeError("plot takes a prediction of one observed site, with a value for each row.")
+    names = (centre, *(f"rate_{end}" if f"rate_{end}" in prediction else end for end in ("lower", "upper")))
+    (along, *others), attrs = prediction[centre].dims, prediction.attrs
+    x, xlabel = prediction[along].values, str(along)
+    if attrs["dt"] and x.dtype.kind == "i":
+        x, xlabel = (x + 0.5) * attrs["dt"], "time from the first bin (s)"
+    ylabel, shape = "rate (Hz)" if centre == "rate" else f"mean of {attrs['predicted']}", prediction[centre].shape
+    title = f"Prediction, with its {100 * attrs['probability']:g}% band"
+    panels: list[Panel] = []
+    for index in itertools.islice(np.ndindex(shape[1:]), _MOST_CURVES):
+        mean, *band = (prediction[name].values[:, *index, None] for name in names)
+        own = "".join(f", {dim} {prediction[dim].values[at]}" for dim, at in zip(others, index, strict=True))
+        panels.append(Bands(title + own, xlabel, ylabel, x, mean, np.stack(band)[None], np.full(mean.shape, np.nan)))
+    return panels
 
 
 def rescaled_intervals(table: pd.DataFrame) -> Panel:

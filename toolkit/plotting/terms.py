@@ -117,10 +117,14 @@ def _lines(term: xr.Dataset, title: str, axis: str) -> Curves:
     names = _names(term["mean"].isel({axis: 0}), with_neuron=True) if mean.shape[1] > 1 else ()
     labels, x = (title, _label(term[axis]), term.attrs["units"]), term[axis].values
     if not term.attrs.get("positive"):
-        is_refractory = band[0].min() < -10 and np.median(abs(mean)) < 1  # its depth would flatten the rest
-        return Curves(
-            *labels, x, mean, names, np.stack(band), np.zeros((len(x), 1)), log_y=1.0 if is_refractory else False
-        )
+        curves = Curves(*labels, x, mean, names, np.stack(band), np.zeros((len(x), 1)))
+        if band[0].min() < -10 and np.median(abs(mean)) < 1:  # a refractory period would flatten the rest
+            ylabel, limits = (
+                f"{curves.ylabel} (log scale beyond ±1)",
+                (1.2 * band[0].min(), max(1, 1.2 * band[1].max())),
+            )
+            return dataclasses.replace(curves, ylabel=ylabel, log_y=1.0, limits=limits)
+        return curves
     seen = _visited(term).transpose(axis, ...).values.reshape(len(x), -1)  # elsewhere a band has no useful top
     top = min(band[1].max(where=seen, initial=0), 3 * mean.max(where=seen, initial=0))
     return Curves(*labels, x, mean, names, np.stack(band), limits=(0, 1.05 * top) if top > 0 else None)

@@ -127,6 +127,8 @@ def _comparison(comparison: Comparison) -> Page:
     verdict = comparison.conclusion()
     verdict += [f"{name}: {' '.join(problems)}" for name, problems in comparison.problems.items() if problems]
     doubtful, sections = any(comparison.problems.values()), [Section("Ranking", _ranking(comparison))]
+    if not comparison.posteriors:
+        return Page("Comparison on held-out data", verdict, doubtful, sections)
     models, checks = list[Part](), list[Part]()
     for place, (name, posterior) in enumerate(comparison.posteriors.items()):
         models += [Part("heading", name), *program_text(posterior)]

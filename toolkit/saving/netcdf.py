@@ -301,6 +301,17 @@ def _read_comparison(groups: Groups) -> Comparison:
     )
 
 
+def _contrast_groups(contrast: RateContrast) -> Groups:
+    rates = zip(("first", "second"), (contrast.first, contrast.second), contrast.names, strict=True)
+    return {group: rate.to_dataset().assign_attrs(condition=name) for group, rate, name in rates}
+
+
+def _read_contrast(groups: Groups) -> RateContrast:
+    first, second = groups["first"], groups["second"]
+    names = first.attrs.get("condition", "first"), second.attrs.get("condition", "second")
+    return RateContrast(SmoothedRate.from_dataset(first), SmoothedRate.from_dataset(second), names)
+
+
 def _calibration_groups(found: Calibration) -> Groups:
     arrays = {
         "ranks": (("dataset", "quantity"), found.ranks.to_numpy()),
@@ -333,11 +344,7 @@ _KINDS = {  # by the name that a file keeps
     "rate": _Kind(
         SmoothedRate, lambda rate: {"rate": rate.to_dataset()}, lambda groups: SmoothedRate.from_dataset(groups["rate"])
     ),
-    "contrast": _Kind(
-        RateContrast,
-        lambda contrast: {"first": contrast.first.to_dataset(), "second": contrast.second.to_dataset()},
-        lambda groups: RateContrast(*(SmoothedRate.from_dataset(groups[name]) for name in ("first", "second"))),
-    ),
+    "contrast": _Kind(RateContrast, _contrast_groups, _read_contrast),
     "decoded": _Kind(
         Decoded, lambda found: {"decoded": found.to_dataset()}, lambda groups: Decoded.from_dataset(groups["decoded"])
     ),

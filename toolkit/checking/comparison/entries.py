@@ -31,24 +31,30 @@ _REFIT_ESS, _FEWEST_SWEEPS = 200, 100
 _PRIOR_DRAWS, _PRIOR_ELEMENTS = 1000, 500
 
 
-@dataclasses.dataclass(eq=False)
-class Entry:
-    """A sampled model. `scores` are by point, and NaN wherever they must come from a refit."""
+@dataclasses.dataclass(eq=False, kw_only=True)
+class Scores:
+    """What a row of the table is made from. `scores` are by point, and NaN wherever they must come from a refit."""
 
-    model: Any
-    data: Values
-    plan: Plan
-    posterior: Any
-    health: Health
-    observed: Values
-    points: Points
-    axes: tuple[str | None, ...]  # of the points' first site
     scores: np.ndarray
+    health: Health
+    posterior: Any = None
     seconds: float = 0.0
     evidence: tuple[float, float] = (np.nan, np.nan)
     why_no_evidence: str = ""
     method: str = "PSIS-LOO"
     groups: np.ndarray | None = None  # of points whose scores depend on each other
+
+
+@dataclasses.dataclass(eq=False)
+class Entry(Scores):
+    """A sampled model, with what its refits need."""
+
+    model: Any
+    data: Values
+    plan: Plan
+    observed: Values
+    points: Points
+    axes: tuple[str | None, ...]  # of the points' first site
     has_own_latent: bool = False  # whether each point has a latent of its own
 
     @property
@@ -85,6 +91,22 @@ def present_values(observed: Values) -> np.ndarray:
     return values[~np.isnan(values)]
 
 
+def first_difference(values: dict[str, np.ndarray]) -> str | None:
+    """How the observations of some models differ, if they do."""
+    for (name, own), (other, others) in zip(values.items(), list(values.items())[1:], strict=False):
+        if len(own) != len(others):
+            return f"{name!r} is scored on {len(own):,} numbers and {other!r} on {len(others):,}"
+        if not np.allclose(own, others, rtol=1e-6, atol=1e-12):
+            return f"{name!r} and {other!r} are scored on different values, as after a transformation"
+    return None
+
+
+def require_same(values: dict[str, np.ndarray]) -> None:
+    """Refuse models whose observations differ."""
+    if difference := first_difference(values):
+        raise ValueError(f"Models of different observations cannot be ranked: {difference}.")
+
+
 def sampled(model: Any, data: Values, settings: Settings, use_psis: bool, weigh: bool, progress: bool) -> Entry:
     """Sample a model, and score its points by importance sampling wherever that is reliable."""
     began, (prepared, checked, labels) = time.perf_counter(), prepare_labelled(model, data)
@@ -104,7 +126,8 @@ def sampled(model: Any, data: Values, settings: Settings, use_psis: bool, weigh:
     def lie_along(sites: tuple[str, ...]) -> bool:
         return bool(axes and axes[0]) and any(axes[0] in names.get(site, ()) for site in sites)
 
-    entry = Entry(kept, checked, plan, posterior, found, observations(program), points, axes, scores)
+    entry = Entry(kept, checked, plan, observations(program), points, axes, scores=scores, health=found)
+    entry.posterior = posterior
     entry.has_own_latent = lie_along(program.names("latent"))
     if isinstance(points, Terms) and points.offered and points.size:
         axis = program.site(points.sites[0]).sequence_axis

@@ -1,12 +1,13 @@
 """What `compare` returns."""
 
+from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from .entries import Entry
+from .entries import Scores
 
 COLUMNS = (
     *("elpd", "se", "diff", "diff_se", "within_error", "weight", "log_evidence", "evidence_se"),
@@ -31,7 +32,7 @@ class Comparison(pd.DataFrame):
         method, verdict: How it was scored, and how it did, in words.
 
     Attributes:
-        posteriors: By name. Each has a group `prior` too, for its small sites.
+        posteriors: By name, those that `compare` sampled. Each has a group `prior` too, for its small sites.
         pointwise: Each point's score, with a column for each model.
         problems: By name, whatever makes a result doubtful, or why it failed.
         ranked_by: "predictive" or "evidence".
@@ -70,7 +71,7 @@ class Comparison(pd.DataFrame):
         return sentences + [f"{name} could not be ranked." for name in self.index[self["diff"].isna()]]
 
 
-def ranked(outcomes: dict[str, Any], entries: dict[str, Entry], method: str) -> Comparison:
+def ranked(outcomes: Mapping[str, Any], entries: Mapping[str, Scores], method: str) -> Comparison:
     """From each model's entry or exception. One that failed in a refit is among `entries` too."""
     whole = {name: entry for name, entry in entries.items() if outcomes[name] is entry}
     problems = {name: _problems(outcome, method) for name, outcome in outcomes.items()}
@@ -99,6 +100,7 @@ def ranked(outcomes: dict[str, Any], entries: dict[str, Entry], method: str) -> 
         _verdict(row, place, problems[str(name)], method) for place, (name, row) in enumerate(table.iterrows())
     ]
     posteriors = {name: entries[name].posterior for name in table.index if name in entries}
+    posteriors = {name: posterior for name, posterior in posteriors.items() if posterior is not None}
     pointwise = pointwise[[name for name in table.index if name in whole]]
     return Comparison.of(table, posteriors=posteriors, pointwise=pointwise, problems=problems, ranked_by=method)
 

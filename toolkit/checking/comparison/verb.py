@@ -17,8 +17,9 @@ from ...models.core.fields import check_choice
 from ...results.posterior import observations
 from ...system.jobs import Job, check_executor, run_jobs
 from ...workflow.sampling import Settings
-from .entries import Entry, present_values, refitted, sampled
+from .entries import Entry, first_difference, present_values, refitted, require_same, sampled
 from .folds import check_folds, plan_folds
+from .results import held_out_scores, is_result
 from .table import Comparison, ranked
 
 
@@ -41,9 +42,12 @@ def compare(
     gets a row that says why, and a warning. Where lags or smooth covariates tie a `GLM`'s bins together, five folds of
     whole trials or blocks of time are held out.
 
+    The quick way is to fit each model yourself, and pass the results with data that were held out of them. Nothing is
+    then sampled. Each gets its `score`, with errors from the spread between trials, or between 20 blocks of rows.
+
     Args:
         models: By name, a model of the zoo or a NumPyro function; or a pair of one and data of its own, such as
-            another design.
+            another design. Or else a `Fit` or a posterior for every name.
         data: Shared by all. Each model takes the keys that it has arguments for.
         method: What ranks them: "predictive" or "evidence".
         folds: Refit even where PSIS-LOO is reliable: a number of folds, which are trials or blocks of time where the
@@ -55,21 +59,30 @@ def compare(
         options: For `sample`, such as `seed`, `chains`, `draws` and `warmup`.
 
     Returns:
-        A `Comparison`, with each model's score in nats, its gap to the best and their errors. It keeps the posteriors.
+        A `Comparison`, with each model's score in nats, its gap to the best and their errors. It keeps any posteriors
+        that it sampled.
     """
     check_choice("method", method, ("predictive", "evidence"))
     check_folds(folds)
     check_executor(executor)
-    settings, candidates = Settings.of(options, "compare"), _candidates(models, data)
-    _require_same(_early_observations(candidates))
+    settings = Settings.of(options, "compare")
+    if isinstance(models, Mapping) and any(map(is_result, models.values())):
+        if unfitted := [name for name, given in models.items() if not is_result(given)]:
+            raise TypeError(f"Pass models or their results, not both: {unfitted[0]!r} is no Fit or posterior.")
+        if method != "predictive" or folds is not None or evidence or executor or set(options) - {"seed"}:
+            raise ValueError("Results are only scored on the held-out data, so seed is the one option that applies.")
+        scored = held_out_scores(models, data, settings.seed)
+        return _with_warnings(ranked(scored, scored, method))
+    candidates = _candidates(models, data)
+    require_same(_early_observations(candidates))
     weigh, inner = evidence or method == "evidence", progress and executor is None
     jobs = [Job(sampled, (*candidate, settings, folds is None, weigh, inner)) for candidate in candidates.values()]
     outcomes = dict(zip(candidates, run_jobs(jobs, executor, "models", progress), strict=True))
     entries = _survivors(outcomes)
     everything = {name: present_values(entry.observed) for name, entry in entries.items()}
     if method == "evidence":
-        _require_same(everything)
-    elif _first_difference(everything):
+        require_same(everything)
+    elif first_difference(everything):
         for entry in entries.values():
             entry.evidence = np.nan, np.nan
     try:
@@ -84,10 +97,13 @@ def compare(
             entries, {name: model for name, (model, _) in candidates.items()}, folds, settings, executor, progress
         )
         _survivors(outcomes)
-    table = ranked(outcomes, entries, method)
+    return _with_warnings(ranked(outcomes, entries, method))
+
+
+def _with_warnings(table: Comparison) -> Comparison:
     for name, problems in table.problems.items():
         if problems:
-            warnings.warn(f"{name}: {' '.join(problems)}", NeuropyroWarning, stacklevel=3)
+            warnings.warn(f"{name}: {' '.join(problems)}", NeuropyroWarning, stacklevel=4)
     return table
 
 
@@ -136,23 +152,9 @@ def _survivors(outcomes: dict[str, Any]) -> dict[str, Entry]:
     raise error
 
 
-def _first_difference(values: dict[str, np.ndarray]) -> str | None:
-    for (name, own), (other, others) in zip(values.items(), list(values.items())[1:], strict=False):
-        if len(own) != len(others):
-            return f"{name!r} is scored on {len(own):,} numbers and {other!r} on {len(others):,}"
-        if not np.allclose(own, others, rtol=1e-6, atol=1e-12):
-            return f"{name!r} and {other!r} are scored on different values, as after a transformation"
-    return None
-
-
-def _require_same(values: dict[str, np.ndarray]) -> None:
-    if difference := _first_difference(values):
-        raise ValueError(f"Models of different observations cannot be ranked: {difference}.")
-
-
 def _align_points(entries: dict[str, Entry]) -> None:
     """Make sure that all are scored on the same points. If one needs stretches of time, all get them."""
-    _require_same({name: entry.scored_values for name, entry in entries.items()})
+    require_same({name: entry.scored_values for name, entry in entries.items()})
     if cut := [entry for entry in entries.values() if isinstance(entry.points, Stretches)]:
         points: Any = cut[0].points
         for entry in entries.values():

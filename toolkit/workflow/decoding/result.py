@@ -37,7 +37,8 @@ class Decoded:
         clock: Where those come from: "data", "dt" or "rows".
         held_out: How the decoder did on the fitted data, each fifth from the other four: the mean `error` in the
             covariate's units, the `error_without_spikes`, the `coverage` of 90% regions, the truth's mean
-            `log_density`, and the `power` to which the likelihood is raised.
+            `log_density`, and the `power` to which the likelihood is raised. That is below 1 by as much as real
+            neurons say less than independent ones would.
         averaged_over: The terms whose covariates the data lacked.
         cells, by_step, between: The grid, its probabilities (S, K) at each step of a few bins, and the place (T) of
             each bin among the steps.
@@ -116,10 +117,9 @@ class Decoded:
         shown = self[: count : -(-count // (2 * _SHOWN_STEPS))]
         title = f"Decoded {self.name}" + f", in the first {count:,} of {len(self):,} bins" * (count < len(self))
         along, joint, panels = "row" if self.clock == "rows" else "time (s)", shown.probabilities, list[Panel]()
-        is_angle = self.cells.wraps & np.isin(np.round(self.cells.spacing * self.cells.points / np.pi, 6), (1, 2))
         for axis, (centres, mean) in enumerate(zip(self.grid, shown.mean.reshape(len(shown), -1).T, strict=True)):
             label = self.name if len(self.grid) == 1 else f"{self.name} {(self.columns or 'xy')[axis]}"
-            label += " (rad)" * bool(is_angle[axis])
+            label += " (rad)" * bool(self._in_radians[axis])
             own = np.moveaxis(joint, 1 + axis, 1).reshape(len(shown), len(centres), -1).sum(axis=2)
             panels.append(Density(title, along, label, shown.times, centres, own / self.cells.spacing[axis], mean))
         return panels
@@ -150,18 +150,25 @@ class Decoded:
 
     def verdict(self) -> list[str]:
         """How far to trust it, in plain words."""
-        found = self.held_out
+        found, unit = self.held_out, " rad" * bool(self._in_radians.all())
         return [
-            f"On held-out parts of the fitted data, the mean error was {found['error']:.3g}, against "
-            f"{found['error_without_spikes']:.3g} without the responses, and the {LEVEL:.0%} regions held the truth "
-            f"{found['coverage']:.0%} of the time.",
+            f"On held-out parts of the fitted data, the mean error was {found['error']:.3g}{unit}, against "
+            f"{found['error_without_spikes']:.3g}{unit} without the responses, and the {LEVEL:.0%} regions held the "
+            f"truth {found['coverage']:.0%} of the time.",
             *[f"The data lack what these terms read, so they are averaged over: {', '.join(self.averaged_over)}."]
             * bool(self.averaged_over),
         ]
 
     def __repr__(self) -> str:
-        cells = " × ".join(map(str, self.cells.shape))
-        return "\n  ".join([f"Decoded {self.name} in {len(self):,} bins, on {cells} cells", *self.verdict()])
+        points = " × ".join(map(str, self.cells.shape))
+        return "\n  ".join(
+            [f"Decoded {self.name} in {len(self):,} bins, on a grid of {points} points", *self.verdict()]
+        )
+
+    @property
+    def _in_radians(self) -> np.ndarray:
+        """For each axis, whether it wraps after a turn or half of one."""
+        return self.cells.wraps & np.isin(np.round(self.cells.spacing * self.cells.points / np.pi, 6), (1, 2))
 
     def _chunks(self) -> Iterator[tuple[slice, np.ndarray]]:
         size = max(_CHUNK // self.by_step.shape[1], 1)

@@ -39,6 +39,7 @@ from .fit_draws import draws_about
 from .new_rows import completed, require_independent, row_sites
 
 _BATCH_NUMBERS = 5e6
+_SCORE_DRAWS, _SCORE_NUMBERS = (400, 4000), 2e8
 _SIMULATIONS = 200  # of a train that is fed back, bin after bin
 _PATH_NUMBERS, _MOST_PATHS = 2e6, 200  # which limit the draws at which a hidden path is inferred
 _FEWEST_FOR_SPREAD, _FEWEST_FOR_MEAN = 4, 16
@@ -95,6 +96,7 @@ class Forecast(abc.ABC):
         family: That of the observations, as far as tests of spike counts need it.
     """
 
+    data: Values
     draws: Values
     is_random: bool
     size: int
@@ -151,12 +153,14 @@ class Forecast(abc.ABC):
         """As `means`, for the prediction itself. None if that is the mean of those at the `spread`."""
         return None if spread is self.draws else self.means(self.draws, count)
 
-    def log_density(self, count: int) -> float:
-        """Σ log p(point), where each point's probability is its mean over `count` draws."""
+    def log_predictive(self, count: int | None = None) -> Values:
+        """By site, log p(point): its probability's mean over `count` draws, or over as many as its size allows."""
+        count = int(np.clip(_SCORE_NUMBERS / self.size, *_SCORE_DRAWS)) if count is None else count
+        check_count("draws", count)
         means = log_means(self.log_terms(count))
         if all(np.isnan(mean).all() for mean in means.values()):
             raise ValueError("The data hold no observation to be scored against.")
-        return float(sum(map(np.nansum, means.values())))
+        return means
 
     def _distinct(self, draws: Values, count: int) -> int:
         return count if self.is_random else min(count, _count(draws))
@@ -348,10 +352,10 @@ class PathForecast(TermForecast):
         data = {"past": self.data["response"]} | self.data | {"response": response}
         return self._on_paths(_term_densities, self.draws, 1, data=data)
 
-    def log_density(self, count: int) -> float:
+    def log_predictive(self, count: int | None = None) -> Values:
         if np.isnan(self.data["response"]).all():
             raise ValueError("The data hold no observation to be scored against.")
-        return super().log_density(count)
+        return super().log_predictive(count)
 
     def _on_paths(
         self, function: Callable[..., Values], draws: Values, count: int, kept: bool = False, data: Values | None = None

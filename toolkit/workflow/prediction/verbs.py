@@ -24,7 +24,6 @@ from .forecasts import Forecast, forecast_of, whole
 _Function = Callable[..., Any] | None
 
 _BAND_DRAWS, _BAND_NUMBERS = (200, 2000), 1e7  # a band is read from more draws where that is cheap
-_SCORE_DRAWS, _SCORE_NUMBERS = (400, 4000), 2e8
 _USUAL_DRAWS, _REPLICATE_NUMBERS = 200, 5e7
 _RATES = ("rate", "rate_lower", "rate_upper")
 
@@ -61,7 +60,7 @@ def predict(
         The `mean` of the observed site with its `lower` and `upper`; and the draws of that site and of each
         deterministic one under their own names, with a first axis `sample`. For counts in bins of `dt` the mean is
         named `rate`, and is in hertz. Bernoulli bins have their probability, and also `rate`, `rate_lower` and
-        `rate_upper`. With several observed sites, the first three are `<site>_mean` and so on.
+        `rate_upper`. With several observed sites, the first three are `<site>_mean` and so on. `plot` draws it.
     """
     tail = (1 - check_number("probability", probability, 0, 1)) / 2
     forecast = forecast_of(result, data, model, seed)
@@ -89,7 +88,8 @@ def predict(
             warn_of_runaways(forecast.fitted, values)
         arrays[site] = blanked(values, forecast.blank, axis=1) if site in summaries else values
         dims[site] = ("sample", *_axes(forecast, site, values[0]))
-    return named(dataset(arrays, dims), forecast.labels)
+    attrs = {"predicted": ", ".join(summaries), "probability": probability, "dt": float(forecast.dt or 0)}
+    return named(dataset(arrays, dims), forecast.labels).assign_attrs(attrs)
 
 
 def _banded(batches: Iterator[Values], most: int, tail: float) -> dict[str, tuple[np.ndarray, ...]]:
@@ -140,10 +140,7 @@ def score(
 
 
 def _score(forecast: Forecast, draws: int | None) -> float:
-    if draws is None:
-        draws = int(np.clip(_SCORE_NUMBERS / forecast.size, *_SCORE_DRAWS))
-    check_count("draws", draws)
-    return forecast.log_density(draws)
+    return float(sum(map(np.nansum, forecast.log_predictive(draws).values())))
 
 
 @float64()

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import importlib.metadata
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -15,6 +16,7 @@ from ...models.core.panels import Curves, Panel
 from .averaging import resampled
 from .counts import WindowCount, difference, window_count
 
+_NAMES = ("first", "second")
 _AXES = {
     "edges": ("edge",),
     "counts": ("time", "trial"),
@@ -125,12 +127,14 @@ class RateContrast(_Curve):
 
     Attributes:
         first, second: The two rates.
+        names: Of their conditions, for the figure.
         times: (T) The first's, where the second has a rate too.
         mean, draws: (T) and (draw, T), of first − second.
     """
 
     first: SmoothedRate
     second: SmoothedRate
+    names: tuple[str, str] = _NAMES
 
     def __post_init__(self) -> None:
         first, second = self.first, self.second
@@ -153,15 +157,13 @@ class RateContrast(_Curve):
 
     def panels(self) -> list[Panel]:
         """What `plot` draws."""
-        rates, names = (self.first, self.second), ("first", "second")
+        rates, title = (self.first, self.second), f"{' − '.join(self.names)}, with its 95% band"
         lines = np.column_stack([resampled(rate.mean, rate.times, self.times) for rate in rates])
         bands = np.stack([resampled(rate.interval(), rate.times, self.times) for rate in rates], axis=-1)
         mean, band = self.mean[:, None], self.interval()[..., None]
         return [
-            Curves("Rates, with 95% bands", "time (s)", "rate (Hz)", self.times, lines, names, bands),
-            Curves(
-                "First − second, with its 95% band", "time (s)", "difference (Hz)", self.times, mean, (), band, 0 * mean
-            ),
+            Curves("Rates, with 95% bands", "time (s)", "rate (Hz)", self.times, lines, self.names, bands),
+            Curves(title, "time (s)", "difference (Hz)", self.times, mean, (), band, 0 * mean),
         ]
 
     def __repr__(self) -> str:
@@ -172,11 +174,12 @@ class RateContrast(_Curve):
         )
 
 
-def contrast(first: SmoothedRate, second: SmoothedRate) -> RateContrast:
+def contrast(first: SmoothedRate, second: SmoothedRate, *, names: Sequence[str] = _NAMES) -> RateContrast:
     """How the firing rate differs between two conditions with separate trials, allowing for how trials vary.
 
     Args:
         first, second: What `smooth_rate` returned for each. Their bins need not agree.
+        names: Of the two conditions, for the figure.
 
     Returns:
         A `RateContrast`, with the `times`, `mean`, `draws` and `interval()` of first − second in hertz. `plot` draws
@@ -185,4 +188,6 @@ def contrast(first: SmoothedRate, second: SmoothedRate) -> RateContrast:
     for name, rate in (("first", first), ("second", second)):
         if not isinstance(rate, SmoothedRate):
             raise TypeError(f"{name} must be what smooth_rate returned, but is a {type(rate).__name__}.")
-    return RateContrast(first, second)
+    if np.shape(names) != (2,):
+        raise ValueError(f"names must be two names, one for each condition, but is {names!r}.")
+    return RateContrast(first, second, (str(names[0]), str(names[1])))
