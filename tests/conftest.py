@@ -10,6 +10,7 @@ from hypothesis import settings
 
 from neuropyro import datasets
 from neuropyro.inference.numerics.compilation.functions import COMPILER_OPTIONS, LOAD_EVENT
+from neuropyro.inference.numerics.memory import share_of_mappings
 
 if COMPILER_OPTIONS:  # for what the tests compile themselves, as for the library
     os.environ.setdefault("XLA_FLAGS", " ".join(f"--{k}={str(v).lower()}" for k, v in COMPILER_OPTIONS.items()))
@@ -30,6 +31,13 @@ def pytest_addoption(parser):
 def _close_figures():
     yield
     plt.close("all")
+
+
+@pytest.fixture(autouse=True)
+def _room_for_code():
+    """The library makes room for its own, but not for what the tests and NumPyro compile."""
+    if share_of_mappings() > 0.5:
+        jax.clear_caches()
 
 
 @pytest.fixture

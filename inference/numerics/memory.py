@@ -59,3 +59,11 @@ def _process_limits() -> Iterator[int]:
 
         sizes = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
         yield from (size for size in sizes if size != resource.RLIM_INFINITY)
+
+
+def share_of_mappings() -> float:
+    """How many regions of memory this process has mapped, over the most that Linux allows. 0 on other systems."""
+    try:
+        return Path("/proc/self/maps").read_bytes().count(b"\n") / int(Path("/proc/sys/vm/max_map_count").read_text())
+    except OSError:
+        return 0.0

@@ -1,10 +1,12 @@
 """Compiled code passes from one process to the next, and is never stale. A new wrapper stands for a new process."""
 
+import gc
 import importlib
 import os
 import pkgutil
 import subprocess
 import sys
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -17,7 +19,7 @@ from jax.experimental.compilation_cache import compilation_cache
 
 from neuropyro.inference.gibbs import slice_sampling
 from neuropyro.inference.numerics import draws
-from neuropyro.inference.numerics.compilation import keys, live_code, store
+from neuropyro.inference.numerics.compilation import functions, keys, live_code, store
 from neuropyro.inference.numerics.compilation.functions import LOAD_EVENT
 from neuropyro.inference.numerics.runtime import Static, compile_only, compiled, shapes_of
 from neuropyro.inference.program.binding import temper
@@ -163,6 +165,46 @@ def test_data_that_a_function_reads_from_outside_are_not_kept(folder, is_nested)
         np.testing.assert_array_equal(result, 2 * data)
         assert not any(data[:2].tobytes() in path.read_bytes() for path in folder.iterdir())
     assert stages == ("lower compile" if is_nested else "lower load")
+
+
+def test_the_results_of_loaded_code_need_no_new_load(compilations):
+    doubled()
+    function, value = compiled()(temper), ONES
+    with compilations() as names:
+        for _ in range(3):
+            value = function(value, 2.0)
+    assert (names, value[0]) == (["jit(temper)"], 8)
+
+
+@pytest.mark.parametrize("is_nested", [False, True])
+def test_programs_that_differ_only_in_a_table_do_not_share_code(monkeypatch, is_nested):
+    """As if the function were the library's, whose tables are written into its code."""
+    monkeypatch.setattr(functions, "is_ours", lambda _: True)
+    for number, table in enumerate(np.random.default_rng(0).normal(size=(2, 500))):
+
+        def weighted(value, table=table):
+            return jax.jit(lambda value: value * table)(value) if is_nested else value * table
+
+        monkeypatch.setattr(functions, "call_key", lambda *_, number=number: str(number))
+        for stages in ("lower compile", "load"):
+            result, found = afresh(weighted, 2.0)
+            np.testing.assert_array_equal(result, 2 * table)
+            assert found == stages
+
+
+def test_code_is_let_go_before_the_system_refuses_to_map_more(monkeypatch):
+    function = compiled()(temper)
+    function(ONES, 2.0)
+    first = weakref.ref(function.variant(ONES, 2.0)[0])
+    monkeypatch.setattr(functions, "_ARRIVALS_A_CHECK", 1)
+    monkeypatch.setattr(functions, "_FUNCTIONS", [function])
+    function(np.ones(4), 2.0)
+    assert first() is not None
+    monkeypatch.setattr(functions, "share_of_mappings", lambda: 0.7)
+    assert function(np.ones(5), 2.0)[0] == 2
+    gc.collect()
+    assert first() is None
+    assert function(ONES, 2.0)[0] == 2
 
 
 def test_a_callback_is_the_one_of_this_process():

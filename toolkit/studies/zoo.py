@@ -9,7 +9,7 @@ from ..models.core.named_terms import HasTerms
 
 _MEASURED = ("shape", "typical", "centre", "ceiling")  # the fields that a term fills in from its data
 
-_BASES = (models.Model, models.LowRankModel, models.RateModel, models.WeightPrior)
+_BASES = (models.Model, models.LowRankModel, models.Paddable, models.RateModel, models.Term, models.WeightPrior)
 
 
 def _exported(base: type) -> dict[str, Any]:

@@ -4,11 +4,13 @@ import contextlib
 import dataclasses
 import functools
 import inspect
+import itertools
 import math
 import pickle
 import threading
 import time
-from collections.abc import Callable, Sequence
+import weakref
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -20,8 +22,9 @@ from jax.interpreters.partial_eval import dce_jaxpr
 from jax.tree_util import PyTreeDef
 
 from ..matrix_batches import MAY_DEADLOCK, in_small_batches
+from ..memory import share_of_mappings
 from . import store
-from .keys import call_key, program_key
+from .keys import call_key, digest_of, program_key
 from .live_code import is_ours, is_steady
 from .structures import Structure, structure_of, tree_of
 
@@ -36,6 +39,9 @@ LOAD_EVENT = "/neuropyro/load_duration"
 
 _MOST_VARIANTS = 256  # of one function, in memory
 _BRIEF = 3e8  # operations on numbers, which take a few tenths of a second
+_MOST_MAPPINGS = 0.6  # the share of the system's limit. An executable takes up to some hundreds.
+_ARRIVALS, _ARRIVALS_A_CHECK = itertools.count(1), 16
+_FUNCTIONS: "weakref.WeakSet[CompiledFunction]" = weakref.WeakSet()
 _config: Any = jax.config
 
 
@@ -65,6 +71,7 @@ class CompiledFunction:
         }
         self._variants = functools.lru_cache(_MOST_VARIANTS)(lambda tree, types, _: Variant(self, tree, types))
         register_backend_cache(self._variants, "neuropyro")  # for `jax.clear_caches`
+        _FUNCTIONS.add(self)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         if not is_outermost():
@@ -75,12 +82,16 @@ class CompiledFunction:
     def __get__(self, instance: Any, owner: Any = None) -> Any:
         return self if instance is None else functools.partial(self, instance)
 
+    def forget(self) -> None:
+        """Drop its code from memory. Any that is needed again comes from the cache on disk."""
+        self._variants.cache_clear()
+
     def variant(self, *args: Any, **kwargs: Any) -> tuple["Variant", list[Any]]:
         """That for these arguments, whose arrays may be shapes alone; and their leaves."""
         pairs = (*enumerate(args), *sorted(kwargs.items()))
         marked = [Static((at, type(value), value)) if at in self._static else value for at, value in pairs]
         leaves, tree = jax.tree.flatten((marked, Static((len(args), *sorted(kwargs)))))
-        return self._variants(tree, tuple(map(jax.typeof, leaves)), tuple(jax.config.values.values())), leaves
+        return self._variants(tree, tuple(map(_type, leaves)), tuple(jax.config.values.values())), leaves
 
     def trace(self, tree: PyTreeDef, types: tuple[Any, ...]) -> tuple[Any, PyTreeDef]:
         """The closed jaxpr and the structure of the result, for arguments as `variant` packs them."""
@@ -197,6 +208,9 @@ class Variant:
         run.__name__ = self._function.name
         shapes = [_shape(closed.out_avals[place]) for place in outputs]
         self._keep(_Outline(result, shapes, [used[place] for place in self._order]))
+        # The lowered text has no weak types, and newer JAX keeps its larger constants beside it.
+        kinds = [*map(_type, self._constants), *(self._types[place] for place in self._inputs)]
+        self._signature = kinds, digest_of(_arrays_in(jaxpr, closed.consts[count:]))
         self._options = _options(jaxpr, self._function.is_brief)
         self._jitted = jax.jit(run, keep_unused=True, compiler_options=self._options)
 
@@ -209,12 +223,13 @@ class Variant:
     def _load_or_lower(self) -> None:
         if self._executable or self._lowered:
             return
+        _make_room()
         with TRACE_LOCK:
             if self._executable or self._lowered or self._load(self._outlined().code):
                 return
             lowered, code = self.lowered(), None
             if self._may_keep and store.folder() and "callback" not in (text := lowered.as_text()):
-                code = program_key(text, str(lowered.in_avals), str(self._outlined().shapes), self._options)
+                code = program_key(text, self._signature, str(self._outlined().shapes), self._options)
             self._keep(self._outlined()._replace(code=code))
             if not self._load(code):
                 self._lowered = lowered
@@ -302,6 +317,19 @@ def _needs_jit(leaves: list[Any]) -> bool:
     return placed or not jax.sharding.get_abstract_mesh().empty
 
 
+class _Type(NamedTuple):
+    """That of an array. JAX's own are compared by identity, which those of loaded code's results do not keep."""
+
+    shape: tuple[int, ...]
+    dtype: Any
+    weak_type: bool
+
+
+def _type(leaf: Any) -> _Type:
+    kind = jax.typeof(leaf)
+    return _Type(kind.shape, kind.dtype, kind.weak_type)
+
+
 def _shape(kind: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
 
@@ -311,6 +339,24 @@ def _holds_arrays(jaxpr: Any, passed: int = 0) -> bool:
     atoms = (*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars))
     constants: Any = (*jaxpr.constvars[passed:], *(atom for atom in atoms if isinstance(atom, core.Literal)))
     return any(atom.aval.size > 1 for atom in constants) or any(map(_holds_arrays, core.subjaxprs(jaxpr)))
+
+
+def _arrays_in(jaxpr: Any, constants: Sequence[Any]) -> Iterator[Any]:
+    """The values that are written into the code, at any depth."""
+    atoms = (*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars))
+    yield from (*constants, *(atom.val for atom in atoms if isinstance(atom, core.Literal) and atom.aval.ndim))
+    for inner in jax.tree.leaves([list(equation.params.values()) for equation in jaxpr.eqns]):
+        if isinstance(inner, core.ClosedJaxpr):
+            yield from _arrays_in(inner.jaxpr, inner.consts)
+        elif isinstance(inner, core.Jaxpr):
+            yield from _arrays_in(inner, ())
+
+
+def _make_room() -> None:
+    """Let go of all the library's code while there is still room, since XLA crashes if it cannot map more."""
+    if next(_ARRIVALS) % _ARRIVALS_A_CHECK == 0 and share_of_mappings() > _MOST_MAPPINGS:
+        for function in list(_FUNCTIONS):
+            function.forget()
 
 
 @functools.cache

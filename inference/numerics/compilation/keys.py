@@ -13,10 +13,12 @@ import os
 import platform
 import re
 import sys
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 from numpyro import primitives
 
 from ..lazy_imports import FIRST_SEEN, source_files
@@ -32,6 +34,15 @@ def program_key(*parts: Any) -> str:
     settings = sorted((name, str(value)) for name, value in jax.config.values.items() if not _HARMLESS.search(name))
     flags = [os.environ.get(name) for name in ("XLA_FLAGS", "LIBTPU_INIT_ARGS")]
     return hashlib.sha256(repr((_machine(), usable_cores(), settings, flags, parts)).encode()).hexdigest()
+
+
+def digest_of(arrays: Iterable[Any]) -> str:
+    """Stands for the values of some arrays."""
+    digest = hashlib.sha256()
+    for array in arrays:
+        is_key = jax.dtypes.issubdtype(jax.typeof(array).dtype, jax.dtypes.prng_key)
+        digest.update(np.asarray(jax.random.key_data(array) if is_key else array).tobytes())
+    return digest.hexdigest()
 
 
 def call_key(call: Any, *parts: Any) -> str | None:
