@@ -1,6 +1,7 @@
 """Learning and sampling the 256 × 256 orientation map, from a new process to the posterior.
 
-The file also runs as a script, so that another release can be timed: give its Python in `NEUROPYRO_OTHER_PYTHON`.
+Ours is timed with an empty cache, and again in a second process. The file also runs as a script, so that another
+release can be timed: give its Python in `NEUROPYRO_BASELINE`.
 """
 
 import itertools
@@ -9,6 +10,7 @@ import os
 import resource
 import subprocess
 import sys
+import tempfile
 import time
 
 
@@ -32,17 +34,19 @@ def measured(side: int, prior: str) -> dict[str, float]:
 
 
 def run(quick: bool) -> None:
-    from .measure import show
+    from .measure import show, with_empty_cache
 
-    other, fresh = os.environ.get("NEUROPYRO_OTHER_PYTHON"), os.environ | {"NEUROPYRO_CACHE": "off"}
+    other = os.environ.get("NEUROPYRO_BASELINE")
     runs = [("this", sys.executable, side) for side in ((64,) if quick else (256, 810))]
     runs += [("other", other, runs[0][2])] if other else []
     rows = []
     for (name, python, side), prior in itertools.product(runs, ("GaussianField", "CosinePotential")[: 2 - quick]):
-        printed = subprocess.run(
-            [python, "-P", __file__, str(side), prior], env=fresh, stdout=subprocess.PIPE, check=True
-        )
-        rows.append({"release": name, "side": side, "prior": prior} | json.loads(printed.stdout))
+        with tempfile.TemporaryDirectory() as folder:
+            for process in (1, 2) if name == "this" and not quick else (1,):
+                command = [python, "-P", __file__, str(side), prior]
+                printed = subprocess.run(command, env=with_empty_cache(folder), stdout=subprocess.PIPE, check=True)
+                rows.append({"release": name, "side": side, "prior": prior, "process": process})
+                rows[-1] |= json.loads(printed.stdout)
     show("Learning and sampling a map", rows)
 
 

@@ -103,18 +103,17 @@ class _Contrast(Iterations):
 
     def result(self) -> tuple[Values, Averages, float]:
         steps, program, names, point = self.steps, self.steps.program, self.steps.sites, self.at.point
-        params = to_numpy(from_point(program, self.values, jnp.asarray(point), names))
+        params = to_numpy(from_point(program, self.values, point, names))
         if self.quasi:
             params = self.quasi.refine(params, steps.use_prior, jax.random.key(self.seed))
             point = np.asarray(to_point(program, self.values | params, names))
 
         def latents() -> Values:
             if self.pair:
-                return steps.latents(self.pair.averages(point))
+                return steps.latents(self.pair.averages(point, _WORK))
             held = Program.bind(steps.settled(params), program.data)
-            return steps.latents(
-                _Pair(staged(held), (), starts_of(held, self.seed)[0], self.seed).averages(np.zeros(0))
-            )
+            pair = _Pair(staged(held), (), starts_of(held, self.seed)[0], self.seed)
+            return steps.latents(pair.averages(np.zeros(0), _WORK / 3))  # such a model makes long sweeps
 
         stderr = to_numpy(_errors(program, self.values, point, self.at.cov, names))
         return params, Averages(latents, stderr), np.nan
@@ -189,10 +188,10 @@ class _Pair:
         posterior, prior = self._both(point, np.ones((burn + effort, _BATCH)), np.zeros((burn + effort, _BATCH)))
         return (posterior[0] - prior[0])[burn:]
 
-    def averages(self, point: np.ndarray) -> Values:
+    def averages(self, point: np.ndarray, work: float) -> Values:
         """The posterior's, from both chains."""
         count, burn = (
-            int(np.clip(_WORK / self.n_elements / n, *b)) for n, b in ((1, _LATENT_BATCHES), (4, _SETTLING_BATCHES))
+            int(np.clip(work / self.n_elements / n, *b)) for n, b in ((1, _LATENT_BATCHES), (4, _SETTLING_BATCHES))
         )
         self.states[1] = self.states[1]._replace(values=self.states[0].values)
         self._both(point, *np.ones((2, burn, _BATCH)))

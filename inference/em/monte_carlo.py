@@ -149,6 +149,7 @@ class _Chain:
 
 
 @compiled("names", "batched")
+@compiled("names", "batched", is_brief=True)
 def to_point(program: Program, values: Values, names: tuple[str, ...], batched: bool = False) -> Any:
     """The sites `names` as one unconstrained vector."""
 
@@ -158,6 +159,7 @@ def to_point(program: Program, values: Values, names: tuple[str, ...], batched: 
     return jax.vmap(flat)(values) if batched else flat(values)
 
 
+@compiled("names", is_brief=True)
 def from_point(program: Program, values: Values, point: Array, names: tuple[str, ...]) -> Values:
     """The inverse of `to_point`. `values` gives the shapes."""
     placed = flattened(program, values, names)[1](point) if names else {}

@@ -59,6 +59,25 @@ def to_angles(vectors: Array, period: float = TURN) -> Array:
     return jnp.arctan2(vectors[1], vectors[0]) * (period / TURN)
 
 
+@jax.jit
+def quick_units(turns: Array) -> Array:
+    """`to_units` of 2π `turns`, for many angles inside compiled code."""
+    return jnp.stack(stored(lambda: cos_sin(turns)))
+
+
+@jax.jit
+def quick_turns(units: Array) -> Array:
+    """Its inverse, exact to rounding, by a series that XLA vectorises. No vector may be zero."""
+    across, up = jnp.abs(units[0]), jnp.abs(units[1])
+    low, high = jnp.minimum(across, up), jnp.maximum(across, up)
+    is_far = low > math.tan(math.pi / 8) * high  # from an axis, so that the angle is measured from a diagonal
+    ratio = stored(lambda: jnp.where(is_far, low - high, low) / jnp.where(is_far, low + high, high))
+    series = functools.reduce(lambda total, k: total * ratio**2 + (-1) ** (k // 2) / k, range(39, 0, -2), 0 * ratio)
+    turns = ratio * series / TURN + jnp.where(is_far, 0.125, 0.0)
+    turns = jnp.where(up > across, 0.25 - turns, turns)
+    return jnp.copysign(jnp.where(units[0] < 0, 0.5 - turns, turns), units[1])
+
+
 def dot(first: Any, second: Any) -> Array:
     """The scalar product, over the first axis."""
     return first[0] * second[0] + first[1] * second[1]
@@ -88,24 +107,18 @@ def uniforms(key: Array, shape: tuple[int, ...]) -> Array:
     return stored(mixed).reshape(shape)
 
 
-def normals(key: Array, shape: tuple[int, ...]) -> Array:
-    """Standard normal draws from those."""
-    return normal_pair(*uniforms(key, (2, *shape)))[0]
-
-
-def normal_pair(first: Array, second: Array) -> tuple[Array, Array]:
-    """Two independent standard normal draws from two uniform ones, by Box and Muller's transform."""
-    radius, (cos, sin) = jnp.sqrt(-2 * jnp.log(first)), cos_sin(second)
+def normal_pair(key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """Two arrays of standard normal draws from those, by Box and Muller's transform."""
+    first, second = uniforms(key, (2, *shape))
+    radius, (cos, sin) = stored(lambda: (jnp.sqrt(-2 * jnp.log(first)), cos_sin(second)))
     return radius * cos, radius * sin
 
 
-def reflect(units: Array, pull: Array) -> Array:
-    """Mirror each vector in the line of its pull, which keeps its density: an overrelaxed move."""
-    return jnp.stack(reflect_parts(units, pull))
-
-
 def reflect_parts(units: Any, pull: Any) -> tuple[Array, Array]:
-    """The same on pairs of arrays, which XLA vectorises better than their stack."""
+    """Mirror each vector in the line of its pull, which keeps its density: an overrelaxed move.
+
+    The vectors are pairs of arrays, which XLA vectorises better than their stack.
+    """
     square = dot(pull, pull)
     reach = jnp.where(square > 0, 2 * dot(units, pull) / square, 0.0)
     return reach * pull[0] - units[0], reach * pull[1] - units[1]
@@ -134,7 +147,7 @@ def resample(uniform: Array, units: Array, pull: Array) -> Array:
 def mean_vector(pull: Array) -> Array:
     """E[u]: the direction of the pull, with the length I₁ / I₀."""
     strength = jnp.maximum(jnp.sqrt(dot(pull, pull)), 1e-15)
-    return pull * (mean_length(strength) / strength)
+    return pull * stored(lambda: mean_length(strength) / strength)
 
 
 def mean_length(concentration: Any) -> Array:

@@ -55,8 +55,9 @@ def stored(compute: Callable[[], Result]) -> Result:
 
     Newer JAX fuses across an optimisation barrier, but never across a branch.
     """
-    never = functools.partial(jax.tree.map, jax.numpy.zeros_like, jax.eval_shape(compute))
-    return jax.lax.cond(jax.lax.optimization_barrier(jax.numpy.array(True)), compute, never)
+    once = jax.jit(lambda: compute())  # so that its shapes and the branch share one trace
+    never = functools.partial(jax.tree.map, jax.numpy.zeros_like, once.eval_shape())
+    return jax.lax.cond(jax.lax.optimization_barrier(jax.numpy.array(True)), once, never)
 
 
 def take(array: Array, index: Any) -> Array:

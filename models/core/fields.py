@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import AffineTransform
 
-from ...inference.numerics.runtime import is_traced
+from ...inference.numerics.runtime import compiled, is_traced
 from ...inference.program.missing import mask_missing
 from .fixed_bounds import with_fixed_bounds
 
@@ -108,8 +108,13 @@ def shape_of(field: Any) -> tuple[int, ...]:
 
 def typical(prior: dist.Distribution, seed: int = 0) -> np.ndarray:
     """Roughly its median, which unlike its mean always exists. A matrix gets its mean, to stay in the support."""
-    draws = np.asarray(prior.sample(jax.random.key(seed), (201,)), float)
+    draws = np.asarray(_some_draws(prior, seed), float)
     return draws.mean(axis=0) if prior.event_dim > 1 else np.median(draws, axis=0)
+
+
+@compiled(is_brief=True)
+def _some_draws(prior: dist.Distribution, seed: int) -> Array:
+    return prior.sample(jax.random.key(seed), (201,))
 
 
 def validate_field(name: str, field: Any) -> Any:

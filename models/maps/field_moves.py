@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...inference.numerics.circle import dot, mean_vector, normal_pair, reflect_parts, resample, uniforms
+from ...inference.numerics.circle import cos_sin, dot, mean_vector, normal_pair, reflect_parts, resample, uniforms
 from ...inference.numerics.fused_loops import stored
 from .modes import Modes, joined, parts
 
 _REFLECTIONS = 6, 16  # the fewest and the most in one update, on average
+_SPARE_WORK, _MOST_SPARE = 6e5, 80  # more passes, on a map so small that they are cheap: sites times passes, and passes
 _RETRIED = 16  # sites for each that is drawn again at once, after a first rejection
 
 
@@ -27,7 +28,7 @@ def update(key: Array, modes: Modes, roughness: Any, units: Array, white: Array,
     centre, shape = parts(modes.crop(field)).reshape(2, -1), modes.crop(field).shape
     radii = _draw_radii(keys[0], dot(centre, units))
     units = resample(uniforms(keys[1], units.shape), units, radii * centre + data)
-    first, second = (joined(normal_pair(*uniforms(key, (2, *field.shape)))) for key in keys[2:4])
+    first, second = (joined(normal_pair(key, field.shape)) for key in keys[2:4])
     rough, pulls = modes.paste(field + first, joined(radii * units).reshape(shape)), joined(data).reshape(shape)
     amplitudes = _scaled(share, modes.from_field(rough)) + _scaled(jnp.sqrt(share), modes.from_white(parts(second)))
 
@@ -39,8 +40,11 @@ def update(key: Array, modes: Modes, roughness: Any, units: Array, white: Array,
         return rough, _scaled(2 * share, modes.from_field(rough)) - amplitudes
 
     # The passes that turn the modes which the data hold by half a cycle. A random number of them cannot resonate.
-    reach = 1.5 / (roughness * jnp.sqrt(jnp.sqrt(dot(data, data)).mean() + 1e-30))
-    count = jnp.floor(jnp.clip(reach, *_REFLECTIONS) * (0.5 + jax.random.uniform(keys[5]))).astype(int)
+    reach = jnp.clip(1.5 / (roughness * jnp.sqrt(jnp.sqrt(dot(data, data)).mean() + 1e-30)), *_REFLECTIONS)
+    # No datum holds the field's modulus, or the field beyond the map. A mode of those takes about its gain in passes,
+    # and until it turns it drags on the phase at corners and pinwheels.
+    reach = jnp.maximum(reach, jnp.minimum(gain.max() / 2, min(_SPARE_WORK / modes.cost, _MOST_SPARE)))
+    count = jnp.floor(reach * (0.5 + jax.random.uniform(keys[5]))).astype(int)
     rough, amplitudes = jax.lax.fori_loop(0, count, mirror, (rough, amplitudes))
     sites = parts(modes.crop(rough)).reshape(2, -1)
     return sites / jnp.sqrt(dot(sites, sites)), modes.to_white(_scaled(1 / gain, amplitudes))
@@ -96,7 +100,7 @@ def _draw_radii(key: Array, along: Array) -> Array:
         radii = _propose_radii(jax.random.fold_in(key, state[0]), along)
         return state[0] + 1, jnp.where(state[1] == 0, radii, state[1])
 
-    return _until_drawn(retry, _propose_radii(jax.random.fold_in(key, 0), along))
+    return _until_drawn(retry, stored(lambda: _propose_radii(jax.random.fold_in(key, 0), along)))
 
 
 def _until_drawn(step: Any, radii: Array) -> Array:
@@ -107,9 +111,10 @@ def _until_drawn(step: Any, radii: Array) -> Array:
 def _propose_radii(key: Array, along: Array) -> Array:
     """From a normal law, or a gamma law where `along` is small. One that is rejected is 0."""
     (first, second, test), mode = uniforms(key, (3, *along.shape)), _mode_of_radii(along)
-    normal = 1 + normal_pair(first, second)[0] / mode  # in units of the mode
+    logs = stored(lambda: -jnp.log(first * jnp.where(along > 1, 1.0, second)))
+    normal = 1 + jnp.sqrt(2 * logs) * cos_sin(second)[0] / mode  # in units of the mode
     peak = (along + jnp.sqrt(along**2 + 8)) / 2
-    gamma = -jnp.log(first * second) * peak / 2
+    gamma = logs * peak / 2
     chance = jnp.exp(jnp.where(along > 1, 1 - normal, -((gamma - peak) ** 2) / 2))
     is_kept = test < jnp.where(along > 1, normal, 1.0) * chance
     return jnp.where(is_kept, jnp.where(along > 1, normal * mode, gamma), 0.0)

@@ -9,8 +9,7 @@ import numpyro.distributions as dist
 from jax import Array
 
 from ...inference import Block, Kernel
-from ...inference.numerics.circle import cos_sin, dot, to_angles, to_units
-from ...inference.numerics.fused_loops import stored
+from ...inference.numerics.circle import dot, quick_turns, quick_units, to_angles, to_units
 from ...inference.numerics.runtime import Values, compiled
 from ...inference.numerics.splitmix import quick_key
 from ..core.fields import is_prior
@@ -29,9 +28,9 @@ class MapKernel(Kernel):
     def blocks(self, data: Values, beta: Any) -> list[Block]:
         def draw(key: Array, values: Values) -> Values:
             model = self.model.at(values)
-            units = _units(values["phase"], model.period)
+            units = quick_units(values["phase"].ravel() / model.period)
             units, hidden = self.update(quick_key(key), model, units, values, beta * model.pulls(data))
-            return hidden | {"phase": to_angles(units, model.period).reshape(model.graph.shape)}
+            return hidden | {"phase": model.period * quick_turns(units).reshape(model.graph.shape)}
 
         return [Block((*self.model.unkept, "phase"), draw)]
 
@@ -40,7 +39,8 @@ class MapKernel(Kernel):
 
         def statistics(key: Array, values: Values) -> Values:
             model, graph, phase = self.model.at(values), self.model.graph, values["phase"]
-            vector = self.expected(quick_key(key), model, _units(phase, model.period), values, model.pulls(data))
+            units = quick_units(phase.ravel() / model.period)
+            vector = self.expected(quick_key(key), model, units, values, model.pulls(data))
             found = {"phase_vector": vector.reshape(2, *graph.shape)}
             if graph.is_lattice and min(graph.shape) > 1:
                 found["pinwheels"] = pinwheels.nearby(phase, graph.inside.reshape(graph.shape), model.period)
@@ -88,10 +88,6 @@ class FieldKernel(MapKernel):
 
     def hidden_start(self, model: Any, units: Array) -> Values:
         return {"potential_white": field_moves.start(model.prior.modes(model.graph), units)}
-
-
-def _units(phase: Array, period: float) -> Array:
-    return stored(lambda: jnp.stack(cos_sin(phase.ravel() / period)))
 
 
 @compiled()

@@ -13,7 +13,7 @@ from jax import Array
 from jax.scipy.special import erfc, i0e
 from numpyro.distributions import constraints
 
-from ...inference.numerics.circle import TURN, angles_of_period, dot, to_angles, to_units
+from ...inference.numerics.circle import TURN, angles_of_period, cos_sin, dot, quick_units, to_angles
 from ...inference.program.unconstrained import wrap
 
 
@@ -39,7 +39,7 @@ class PeriodicVonMises(Angles):
         super().__init__(jnp.broadcast_shapes(jnp.shape(loc), jnp.shape(concentration)), validate_args=False)
 
     def log_prob(self, value: Array) -> Array:
-        chord = jnp.sin((value - self.loc) * (math.pi / self.period))
+        chord = cos_sin((value - self.loc) / (2 * self.period))[1]
         return -2 * self.concentration * chord**2 - jnp.log(self.period * i0e(self.concentration))
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
@@ -57,7 +57,7 @@ class ProjectedAngle(Angles):
         super().__init__((), centre.shape[1:], validate_args=False)
 
     def log_prob(self, value: Array) -> Array:
-        units = to_units(value, self.period)
+        units = quick_units(value / self.period)
         along = dot(self.centre, units)
         across = self.centre[0] * units[1] - self.centre[1] * units[0]
         terms = log_radial_integral(along) - across**2 / 2 - jnp.log(self.period)

@@ -14,7 +14,7 @@ from jax.scipy.special import i0e
 from numpyro.distributions import constraints
 
 from ...inference import Kernel, Program
-from ...inference.numerics.circle import TURN, to_units
+from ...inference.numerics.circle import TURN, quick_units
 from ...inference.numerics.runtime import Values, is_traced, static, to_numpy, widen
 from ..core import statistics as curves
 from ..core.fields import Field, check_count, check_field, check_number, is_prior, observe, shape_of, site, typical
@@ -130,7 +130,7 @@ class VonMisesMap(Smoothable):
     def pulls(self, data: Values) -> Array:
         """The data as vectors (2, N), whose lengths are the concentrations. The concentration must be fixed."""
         lengths = jnp.where(jnp.isnan(data["angles"]), 0.0, jnp.asarray(self.concentration)).ravel()
-        return lengths * to_units(jnp.nan_to_num(data["angles"]).ravel(), self.period)
+        return lengths * quick_units(jnp.nan_to_num(data["angles"]).ravel() / self.period)
 
     def staged(self, data: Values) -> Kernel:
         return self._kernel().staged(data)

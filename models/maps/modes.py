@@ -101,6 +101,11 @@ class FourierModes:
         """The faintest waves get a floor, since the root of zero has no gradient."""
         return cls(jnp.sqrt(jnp.maximum(correlation.spectrum(padded), 1e-12)), shape)
 
+    @property
+    def cost(self) -> float:
+        """Of a pass, in sites of a lattice."""
+        return self.sd.size
+
     def from_field(self, field: Array) -> Array:
         """The amplitude of each mode."""
         return jnp.fft.fft2(field, norm="ortho")
@@ -149,6 +154,10 @@ class DenseModes:
         """The factor. A little white noise keeps it finite for cells in the same place."""
         floor = jnp.sqrt(jnp.finfo(jnp.result_type(float)).eps)
         return jnp.linalg.cholesky(correlation.at(pair_distances(positions)) + floor * jnp.eye(len(positions)))
+
+    @property
+    def cost(self) -> float:
+        return self.sd.size + self.left.size / 8
 
     def from_field(self, field: Array) -> Array:
         return parts(field) @ self.left

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...inference.numerics.circle import TURN, to_angles, to_units
+from ...inference.numerics.circle import TURN, quick_units, to_angles, to_units
 from ..core.fields import is_prior
 from .base import MapPrior
 from .graph import Graph
@@ -88,7 +88,7 @@ class PairField(Angles):
 
     def log_weight(self, value: Array) -> Array:
         """log Π ψ, per unit of the angles."""
-        units = to_units(value.reshape(*value.shape[: value.ndim - self.event_dim], -1), self.period)
+        units = quick_units(value.reshape(*value.shape[: value.ndim - self.event_dim], -1) / self.period)
         total = jnp.zeros(units.shape[1:-1]) - self.graph.n_sites * math.log(self.period / TURN)
         for links in self.graph.links:
             total += jnp.sum(links.present * self.potential.log_weight(*links.ends(units), links.lengths), axis=-1)

@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array
 from scipy import optimize
 
-from ...inference.numerics.circle import TURN, dot, to_units
-from ...inference.numerics.runtime import compiled, to_numpy
+from ...inference.numerics.circle import TURN, dot, quick_units, to_units
+from ...inference.numerics.runtime import compile_only, compiled, to_numpy
 from ...inference.numerics.splitmix import quick_key
 from . import field_moves
 from .gaussian import GaussianField
@@ -24,7 +24,8 @@ from .graph import Graph
 from .laws import log_radial_integral
 from .modes import Modes
 
-_SETTLING, _STEPS, _AVERAGED, _SWEEPS = 2, 36, 12, 4
+_SETTLING, _STEPS, _AVERAGED = 2, 36, 12
+_SWEEPS, _ENOUGH_SITES = (2, 4), 60_000  # the fewest and the most in a step, and the sites that its histogram needs
 _LEAST_ROUGHNESS = 0.05  # any less is lost in the noise, and only slows the sampler
 _ANGLES = TURN * np.fft.fftfreq(256)
 _MODULI = np.geomspace(0.03, 5.0, 32)
@@ -33,7 +34,7 @@ _MODULI = np.geomspace(0.03, 5.0, 32)
 def roughness_and_noise(
     field: GaussianField, graph: Graph, angles: Any, phase: Any, start: np.ndarray, priors: tuple[Any, ...], key: Array
 ) -> np.ndarray:
-    """Estimate `roughness` and `concentration`, at the cost of about 150 sweeps.
+    """Estimate `roughness` and `concentration`, at the cost of 75 to 150 sweeps.
 
     Args:
         field: With its other fields fixed.
@@ -41,10 +42,12 @@ def roughness_and_noise(
         start: The first estimates of the two.
         priors: Theirs, or none.
     """
-    modes, state = _start(field, graph, phase)
     point, path = np.log(start), []
+    compile_only(_loss, point, np.zeros((len(_MODULI), len(_ANGLES))), priors)
+    modes, state = _start(field, graph, phase)
+    n_sweeps = int(np.clip(round(_ENOUGH_SITES / (1 + np.sum(~np.isnan(angles)))), *_SWEEPS))
     for step in range(-_SETTLING, _STEPS):
-        state, counts = _expect(key, _SETTLING + step, modes, angles, point, state)
+        state, counts = _expect(key, _SETTLING + step, modes, angles, point, state, n_sweeps)
         if step >= 0:
             point = optimize.minimize(
                 lambda point, counts: to_numpy(_loss(point, counts, priors)),
@@ -64,10 +67,10 @@ def _start(field: GaussianField, graph: Graph, phase: Array) -> tuple[Modes, tup
     return modes, (units, field_moves.start(modes, units))
 
 
-@compiled()
-def _expect(key: Array, step: int, modes: Modes, angles: Array, point: Array, state: Any) -> Any:
+@compiled("n_sweeps")
+def _expect(key: Array, step: int, modes: Modes, angles: Array, point: Array, state: Any, n_sweeps: int) -> Any:
     """Some sweeps, and their mean histogram of the sites, by the field's modulus and its angle from the data."""
-    present, data = ~jnp.isnan(angles), to_units(jnp.nan_to_num(angles))
+    present, data = ~jnp.isnan(angles), quick_units(jnp.nan_to_num(angles) / TURN)
 
     def sweep(state: tuple[Array, Array], key: Array) -> tuple[Any, Array]:
         state = field_moves.update(key, modes, jnp.exp(point[0]), *state, jnp.exp(point[1]) * present * data)
@@ -78,7 +81,7 @@ def _expect(key: Array, step: int, modes: Modes, angles: Array, point: Array, st
         column = jnp.round(turn / _ANGLES[1]).astype(int) % len(_ANGLES)
         return state, jnp.zeros((len(_MODULI), len(_ANGLES))).at[row, column].add(present)
 
-    state, counts = jax.lax.scan(sweep, state, jax.random.split(jax.random.fold_in(quick_key(key), step), _SWEEPS))
+    state, counts = jax.lax.scan(sweep, state, jax.random.split(jax.random.fold_in(quick_key(key), step), n_sweeps))
     return state, counts.mean(axis=0)
 
 

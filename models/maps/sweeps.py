@@ -12,12 +12,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...inference.numerics.circle import TURN, cos_sin, dot, normals, reflect, resample, rotate, uniforms
+from ...inference.numerics.circle import TURN, cos_sin, dot, normal_pair, reflect_parts, resample, rotate, uniforms
 from ...inference.numerics.fused_loops import stored
+from .edges import Pair
 from .graph import Graph, Links
 from .pairwise import Potential
 
 _MOST_REFLECTIONS = 24
+_PRIOR_REFLECTIONS = 8  # a chain with no data is either long, or read only for how alike its neighbours are
 _MOST_COLOURS = 8  # that hop in one update
 
 
@@ -41,25 +43,35 @@ def signed(key: Array, potential: Signed, graph: Graph, units: Array, data: Arra
     site_key, count_key, *keys = jax.random.split(key, 2 + 2 * len(graph.links))
     strengths = [potential.strengths(k, links, units) for k, links in zip(keys[::2], graph.links, strict=True)]
 
-    def means(units: Array) -> list[Array]:
-        ends = (links.ends(units) for links in graph.links)
-        return [jnp.abs(s) * first + s * second for s, (first, second) in zip(strengths, ends, strict=True)]
+    def beside_means(units: Any, offsets: list[Any], factor: float) -> list[Pair]:
+        """For each edge, `factor` times its state's mean, less an offset."""
+        return [
+            tuple(factor * dot((jnp.abs(s), s), links.ends(units[c])) - offset[c] for c in (0, 1))
+            for links, s, offset in zip(graph.links, strengths, offsets, strict=True)
+        ]
 
-    def pull(states: list[Array]) -> Array:
-        groups = zip(graph.links, strengths, states, strict=True)
-        return sum((links.collect(state, jnp.sign(s) * state) for links, s, state in groups), data)
+    def pull(states: list[Pair]) -> Pair:
+        groups = list(zip(graph.links, strengths, states, strict=True))
+        return tuple(
+            sum((links.collect(z[c], jnp.where(s < 0, -z[c], z[c])) for links, s, z in groups), data[c]) for c in (0, 1)
+        )
 
-    def mirror(_: Array, carry: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
-        states = [2 * mean - state for mean, state in zip(means(carry[0]), carry[1], strict=True)]
-        return reflect(carry[0], pull(states)), states
+    def mirror(_: Array, carry: tuple[Pair, list[Pair]]) -> tuple[Pair, list[Pair]]:
+        states = stored(lambda: beside_means(*carry, 2.0))
+        total = stored(lambda: pull(states))
+        return stored(lambda: reflect_parts(carry[0], total)), states
 
-    noises = zip(means(units), strengths, keys[1::2], strict=True)
-    states = [mean + jnp.sqrt(jnp.abs(s)) * normals(k, mean.shape) for mean, s, k in noises]
-    units = resample(uniforms(site_key, units.shape), units, pull(states))
+    draws = zip(strengths, keys[1::2], strict=True)
+    noises = [[jnp.sqrt(jnp.abs(s)) * normal for normal in normal_pair(k, s.shape)] for s, k in draws]
+    states = stored(lambda: beside_means(units, noises, 1.0))
+    uniform, total = uniforms(site_key, units.shape), stored(lambda: jnp.stack(pull(states)))
+    units = stored(lambda: resample(uniform, units, total))
     # The passes that cross the distance over which the data are pooled. A random number of them cannot resonate.
-    reach = jnp.sqrt(potential.coupling * graph.degrees().sum() / (jnp.sqrt(dot(data, data)).sum() + 1e-30))
-    count = jnp.minimum(1 + 2 * reach, _MOST_REFLECTIONS) * (0.5 + jax.random.uniform(count_key))
-    return jax.lax.fori_loop(0, jnp.ceil(count).astype(int), mirror, (units, states))[0]
+    held = jnp.sqrt(dot(data, data)).sum()
+    reach = jnp.sqrt(potential.coupling * graph.degrees().sum() / (held + 1e-30))
+    count = jnp.minimum(1 + 2 * reach, jnp.where(held > 0, _MOST_REFLECTIONS, _PRIOR_REFLECTIONS))
+    count *= 0.5 + jax.random.uniform(count_key)
+    return jnp.stack(jax.lax.fori_loop(0, jnp.ceil(count).astype(int), mirror, (tuple(units), states))[0])
 
 
 def hop(key: Array, potential: Potential, graph: Graph, units: Array, data: Array) -> Array:
@@ -88,9 +100,9 @@ def hop(key: Array, potential: Potential, graph: Graph, units: Array, data: Arra
 def turn_components(key: Array, potential: Potential, graph: Graph, units: Array, data: Array) -> Array:
     """Offer each connected piece a turn as a whole, which only its data can refuse."""
     size, test = uniforms(key, (2, graph.n_sites))
-    moved = rotate(units, cos_sin(potential.turns(size[graph.component]) / TURN))
+    moved = rotate(units, stored(lambda: cos_sin(potential.turns(size[graph.component]) / TURN)))
     gain = jax.ops.segment_sum(dot(data, moved - units), graph.component, graph.n_sites)
-    return jnp.where((test < jnp.exp(gain))[graph.component], moved, units)
+    return jnp.where(stored(lambda: test < jnp.exp(gain))[graph.component], moved, units)
 
 
 def log_total(logs: list[Array]) -> Array:

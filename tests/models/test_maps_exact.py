@@ -232,10 +232,16 @@ def test_radii_and_normal_draws_follow_their_laws_and_the_polynomial_circle_is_e
     @jax.jit
     def draws(key):
         radii = field_moves._draw_radii(key, jnp.repeat(along, 4000)).reshape(5, -1)
-        return radii, circle.normals(key, (20_000,)), jnp.stack(circle.cos_sin(turns)), log_radial_integral(along)
+        return (
+            radii,
+            jnp.hstack(circle.normal_pair(key, (10_000,))),
+            circle.quick_units(turns),
+            log_radial_integral(along),
+        )
 
     radii, normals, units, logs = map(np.asarray, draws(jax.random.key(0)))
     np.testing.assert_allclose(units[0] + 1j * units[1], np.exp(2j * np.pi * turns), atol=1e-14)
+    np.testing.assert_allclose(2 * np.pi * circle.quick_turns(3 * units), np.arctan2(*units[::-1]), atol=2e-15, rtol=0)
     gaps = radii - along[:, None]
     above = (np.exp(-(gaps**2) / 2) + along[:, None] * np.sqrt(2 * np.pi) * stats.norm.sf(gaps)) / np.exp(logs)[:, None]
     for levels in (*above, stats.norm.cdf(normals)):

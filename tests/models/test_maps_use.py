@@ -18,7 +18,7 @@ from neuropyro.data.preparation import prepare
 from neuropyro.inference import Program
 from neuropyro.inference.program.unconstrained import wrap
 from neuropyro.models import CosinePotential, DistancePotential, GaussianField, LowRankPotential, VonMisesMap
-from neuropyro.results.diagnostics import rhat_of_averages
+from neuropyro.results.diagnostics import health, rhat_of_averages
 from neuropyro.workflow import sampling
 from tests.helpers import QUIET, assert_mean
 
@@ -156,6 +156,17 @@ def test_the_default_beats_the_best_blur_on_a_real_map_and_its_intervals_cover_i
 def test_the_default_beats_the_best_blur_on_a_map_of_one_wavelength():
     fit = assert_level_with_the_best_blur(pinwheel_map(48, 12, np.random.default_rng(1)) / 2, 4.0)
     assert fit.params["potential_smoothness"] > 2.5
+
+
+@pytest.mark.slow
+def test_a_smooth_field_mixes_at_the_edge_of_its_map_beside_a_pinwheel():
+    rows, columns = np.indices((40, 40)) / 5
+    truth = np.angle(np.sin(rows) + 1j * np.sin(columns + rows / 3))
+    data = {"angles": truth + np.random.default_rng(0).vonmises(0, 2.0, truth.shape)}
+    model = VonMisesMap(GaussianField(14.0, 0.09, 1.1), 2.0)
+    found = health(neuropyro.sample(model, data, draws=400, warmup=100, diagnose=False, **QUIET))
+    assert found.ess > 250
+    assert found.r_hat < 1.025
 
 
 def test_the_default_potential_follows_the_sites():

@@ -184,15 +184,19 @@ def pooled_draws(result: Any) -> Values:
 
 def posterior_means(result: Any) -> Values:
     """The mean of each continuous site, circular for angles; and any running means."""
-    groups, means = to_groups(result), {}
-    for name, draws in groups["posterior"].items():
+    means = {}
+    for name, draws in to_groups(result)["posterior"].items():
         if period_of(draws):
             means[str(name)] = circular_mean(draws.values, period_of(draws))
         elif draws.dtype.kind == "f":
             means[str(name)] = draws.values.mean(axis=(0, 1))
-    if "averages" in groups:
-        means |= {str(name): halves.values.mean(axis=(0, 1)) for name, halves in groups["averages"].items()}
-    return means
+    return means | running_means(result)
+
+
+def running_means(result: Any) -> Values:
+    """Those of the group `averages`, over all chains."""
+    averages: Any = to_groups(result).get("averages", {})
+    return {str(name): halves.values.mean(axis=(0, 1)) for name, halves in averages.items()}
 
 
 def period_of(site: xr.DataArray) -> float:

@@ -17,7 +17,7 @@ from ..models.maps.summaries import latents as map_latents
 from ..models.maps.views import found_pinwheels
 from ..results.containers import is_posterior, to_groups
 from ..results.fit import Fit
-from ..results.posterior import dataset, model_and_data, posterior_means
+from ..results.posterior import dataset, model_and_data, running_means
 
 _ENOUGH_DRAWS = 200  # for quantiles
 
@@ -84,11 +84,7 @@ def _contents(result: Any) -> tuple[VonMisesMap, Values, Values]:
     model, data = (result.model, result.data) if isinstance(result, Fit) else model_and_data(result)
     if not isinstance(model, VonMisesMap):
         raise TypeError("result must come from a VonMisesMap.")
-    return (
-        model,
-        data,
-        map_latents(result.latents if isinstance(result, Fit) else posterior_means(result), model.period),
-    )
+    return model, data, map_latents(result.latents if isinstance(result, Fit) else running_means(result), model.period)
 
 
 def _von_mises_quantile(q: float, lengths: np.ndarray) -> np.ndarray:
