@@ -1,5 +1,6 @@
 """Exact random draws for Gibbs blocks, written as whole-array operations."""
 
+import itertools
 import math
 from typing import Any
 
@@ -9,7 +10,9 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from .logspace import invert
+from .circle import cos_sin
+from .fused_loops import stored
+from .logspace import fold, invert
 
 _RECOIL = 0.65
 """Minus the correlation of an overrelaxed move. Near 1 means would mix faster still, but variances slowly."""
@@ -26,13 +29,16 @@ def recategorise(key: Array, log_weights: Array, current: Array) -> Array:
     Another index is proposed in proportion to its weight, and accepted by a Metropolis test.
     """
     choice, test = jax.random.uniform(key, (2, *current.shape))
-    index = jnp.arange(len(log_weights)).reshape(-1, *[1] * current.ndim)
-    weights = jnp.exp(log_weights - log_weights.max(axis=0))
-    cumulative = jnp.cumsum(jnp.where(index == current, 0.0, weights), axis=0)
-    proposal = jnp.sum(cumulative[:-1] <= choice * cumulative[-1], axis=0)
-    # The second bound keeps two equal weights from alternating for ever.
-    bound = jnp.maximum(jnp.where(index == proposal, 0.0, weights).sum(axis=0), cumulative[-1])
-    return jnp.where(test * jnp.maximum(bound, 0.55 * weights.sum(axis=0)) < cumulative[-1], proposal, current)
+    weights = jnp.unstack(jnp.exp(log_weights - fold(jnp.maximum, log_weights)))  # by rows, as in `fold`
+
+    def others(index: Array) -> list[Array]:
+        return [jnp.where(index == each, 0.0, weight) for each, weight in enumerate(weights)]
+
+    *cumulative, total = itertools.accumulate(others(current))
+    proposal = sum((part <= choice * total for part in cumulative), jnp.zeros(current.shape, int))
+    # The last bound keeps two equal weights from alternating for ever.
+    bound = jnp.maximum(jnp.maximum(sum(others(proposal)), total), 0.55 * sum(weights))
+    return jnp.where(test * bound < total, proposal, current)
 
 
 def log_gamma(key: Array, concentration: Any, shape: tuple[int, ...] | None = None) -> Array:
@@ -51,25 +57,30 @@ def log_gamma(key: Array, concentration: Any, shape: tuple[int, ...] | None = No
 
 def _propose_log_gamma(key: Array, concentration: Array, size: int) -> tuple[Array, Array]:
     """Proposals, and which are refused."""
-    small, limits = concentration < 1, jnp.finfo(concentration.dtype)
+    small = concentration < 1
     d = jnp.where(small, concentration + 1, concentration) - 1 / 3
-    uniform = jax.random.uniform(key, (2, size), minval=limits.tiny)
-    normal = jnp.sqrt(2.0) * jax.lax.erf_inv(jnp.maximum(2 * uniform[0] - 1, limits.epsneg - 1))
-    root = 1 + normal / jnp.sqrt(9 * d)
+    logs, turns = stored(lambda: _logs_and_uniforms(key, size))
+    normal = stored(lambda: jnp.sqrt(-2 * logs[0]) * cos_sin(turns)[0])  # Box and Muller's, faster than a quantile
+    root = 1 + normal * jax.lax.rsqrt(9 * d)
     log_cube = 3 * jnp.log(root)
-    margin = jnp.log(uniform[1]) - 0.5 * normal**2 - d * (1 - root**3 + log_cube)
+    margin = logs[1] - 0.5 * normal**2 - d * (1 - root**3 + log_cube)
     # Gamma(a) is Gamma(a + 1) · U^(1/a), and an accepted margin is the log of a fresh uniform.
     proposal = jnp.log(d) + log_cube + jnp.where(small, margin / concentration, 0.0)
     return proposal, (root <= 0) | (margin >= 0)
 
 
-def _fill_slots(key: Array, concentration: Array, size: int, slots: int = 6) -> Array:
+def _logs_and_uniforms(key: Array, size: int) -> tuple[Array, Array]:
+    uniform = jax.random.uniform(key, (3, size))
+    return jnp.log(1 - uniform[:2]), uniform[2]
+
+
+def _fill_slots(key: Array, concentration: Array, size: int, slots: int = 4) -> Array:
     """With one concentration, each lane fills several slots in turn."""
     lanes = -(-size // slots)
 
     def propose(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         attempt, filled, logs = state
-        proposal, refused = _propose_log_gamma(jax.random.fold_in(key, attempt), concentration, lanes)
+        proposal, refused = stored(lambda: _propose_log_gamma(jax.random.fold_in(key, attempt), concentration, lanes))
         return attempt + 1, filled + ~refused, jnp.where(jnp.arange(slots)[:, None] == filled, proposal, logs)
 
     start = (jnp.zeros((), int), jnp.zeros(lanes, int), jnp.zeros((slots, lanes)))

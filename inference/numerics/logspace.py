@@ -1,6 +1,7 @@
 """Arithmetic on logarithms that keeps exact zeros, with finite gradients there."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -40,6 +41,17 @@ def softplus(x: Array) -> Array:
 
 
 softplus.defjvps(lambda change, _, x: change * jax.nn.sigmoid(x))
+
+
+def fold(combine: Callable[[Array, Array], Array], rows: Array) -> Array:
+    """Reduce a short first axis row by row. XLA would hand that to a library, whose call costs more than the work."""
+    return functools.reduce(combine, jnp.unstack(rows))
+
+
+def sum_of_logs(factors: Array) -> Array:
+    """Σ log of a vector. A CPU takes logarithms one by one, so they are of products of four, which must be finite."""
+    fours = jnp.pad(factors, (0, -len(factors) % 4), constant_values=1).reshape(4, -1)
+    return jnp.log(fold(jnp.multiply, fours)).sum()
 
 
 def invert(uniform: Array, log_weights: Array) -> Array:

@@ -11,10 +11,11 @@ def matching_orders(labels: np.ndarray, n_units: int) -> np.ndarray:
     (Papastamoulis and Iliopoulos 2010). The reference is the first draw, then the aligned consensus.
     Labels of K and above belong to no unit.
     """
-    labels, size = np.minimum(labels, n_units).astype(np.intp), n_units + 1
+    labels, size = np.minimum(labels, n_units), n_units + 1
 
     def match(rows: np.ndarray, reference: np.ndarray) -> np.ndarray:
-        overlaps = (np.bincount(reference * size + row, minlength=size**2).reshape(size, size) for row in rows)
+        cells = reference.astype(np.intp) * size
+        overlaps = (np.bincount(cells + row, minlength=size**2).reshape(size, size) for row in rows)
         return np.array([linear_sum_assignment(o[:-1, :-1], maximize=True)[1] for o in overlaps])
 
     sample = labels[:: max(len(labels) // 50, 1)]

@@ -41,7 +41,7 @@ def renumbered(draws: Values, n_units: int, voters: np.ndarray, sites: tuple[str
     background = np.broadcast_to(n_units + np.arange(2), (len(orders), 2))
     numberings = np.hstack([np.argsort(orders, axis=1), background]).astype(draws["label"].dtype)
     for label, numbers in zip(draws["label"], numberings, strict=True):
-        label[:] = numbers[label]  # in place, since the labels may be most of memory
+        label[:] = numbers.take(label)  # in place, since the labels may be most of memory
     return draws | aligned
 
 

@@ -109,7 +109,10 @@ class Cluster(dist.Distribution):
 
 def pick(table: Array, label: Array) -> Array:
     """table[label[n], n], and 0 for a label beyond the table."""
-    return jnp.where(jnp.arange(len(table))[:, None] == label, table, 0.0).sum(axis=0)
+    picked = jnp.zeros(jnp.shape(label))
+    for index, row in enumerate(jnp.unstack(table)):
+        picked = jnp.where(label == index, row, picked)
+    return picked
 
 
 def background_log_densities(events: Array, bounds: Any, noise: bool) -> Array:

@@ -13,6 +13,8 @@ from jax import Array
 from ...inference import Block, Kernel
 from ...inference.gibbs.slice_sampling import log_prior_within, slice_step
 from ...inference.numerics import draws
+from ...inference.numerics.fused_loops import stored
+from ...inference.numerics.logspace import fold, sum_of_logs
 from ...inference.numerics.runtime import Values
 from ...inference.numerics.splitmix import quick_key
 from ...inference.program.binding import temper
@@ -62,7 +64,9 @@ class MixtureKernel(Kernel):
 
         def log_likelihood(values: Values) -> Values:
             joint, _ = self.log_joint(*self.model.clusters(values, self.size))
-            return {"features": jnp.where(self.present, jax.nn.logsumexp(joint, axis=0), jnp.nan)}
+            top = jnp.nan_to_num(fold(jnp.maximum, joint), neginf=0.0)
+            total = top + jnp.log(stored(lambda: fold(jnp.add, jnp.exp(joint - top))))
+            return {"features": jnp.where(self.present, total, jnp.nan)}
 
         return log_likelihood
 
@@ -70,21 +74,22 @@ class MixtureKernel(Kernel):
         """log wₖ + β log fₖ(xₙ), (components, N); and the squared distances (K, N)."""
         coefficients, log_det = self.basis.coefficients(clusters)
         distances = jnp.maximum(coefficients @ self.products, 0.0)
-        densities = jnp.concatenate([clusters.log_densities(distances, log_det), self.background])
+        densities = jnp.concatenate([stored(lambda: clusters.log_densities(distances, log_det)), self.background])
         return jnp.log(weights)[:, None] + temper(jnp.where(self.present, densities, 0.0), self.beta), distances
 
     def draw(self, key: Array, values: Values) -> Values:
+        """Each stage is `stored`. With all their small operations ready at once, XLA would wake its threads."""
         label_key, weight_key, df_key, *shape_keys = jax.random.split(quick_key(key), 7)
         clusters, weights = self.model.clusters(values, self.size)
         joint, distances = self.log_joint(clusters, weights)
-        label = draws.recategorise(label_key, joint, values["label"])
+        label = stored(lambda: draws.recategorise(label_key, joint, values["label"]))
         member = jnp.arange(len(weights))[:, None] == label
         counts = jnp.sum(member & self.model.real_rows(len(label)), axis=1, dtype=float)
         new = {"label": label} | self.draw_weights(weight_key, values, counts)
         member, distances = self.present & member[: len(distances)], pick(distances, label)
         if "df" in self.exact:
             in_unit = self.present & (label < len(member))
-            clusters, distances = self.draw_df(df_key, clusters, distances, in_unit)
+            clusters, distances = stored(lambda: self.draw_df(df_key, clusters, distances, in_unit))
             new["df"] = clusters.df
         return new | self.draw_shapes(shape_keys, clusters, distances, member)
 
@@ -98,7 +103,7 @@ class MixtureKernel(Kernel):
             conjugate.concentration(getattr(self.model, name)) + conjugate.weight_counts(self.model, name, counts)
             for name in names
         ]
-        shares = draws.overrelax_dirichlets(key, old, masses)
+        shares = stored(lambda: draws.overrelax_dirichlets(key, old, masses))
         return {name: share if name == "proportion" else share[0] for name, share in zip(names, shares, strict=True)}
 
     def draw_df(self, key: Array, clusters: Clusters, distances: Array, in_unit: Array) -> tuple[Clusters, Array]:
@@ -109,6 +114,7 @@ class MixtureKernel(Kernel):
         """
         coupled = "cov" in self.exact
         shrink, trace = map(jnp.sum, self.size_prior(clusters) if coupled else (0.0, 0.0))
+        count, own = in_unit.sum(dtype=float), stored(lambda: jnp.where(in_unit, distances, 0.0))
 
         def log_growth(df: Array) -> Array:
             return coupled * 2 / self.size * (jnp.log1p(self.size / clusters.df) - jnp.log1p(self.size / df))
@@ -116,9 +122,10 @@ class MixtureKernel(Kernel):
         def log_density(log_df: Array) -> Array:
             df = jnp.exp(log_df)
             t = log_growth(df)
-            densities = dataclasses.replace(clusters, df=df).log_densities(distances * jnp.exp(-t), self.size * t)
+            peak = dataclasses.replace(clusters, df=df).log_densities(jnp.zeros(()), self.size * t)
+            densities = count * peak - (df + self.size) / 2 * sum_of_logs(1 + own * (jnp.exp(-t) / df))
             prior = log_prior_within(self.model.df, df) + log_df - (shrink * t + trace * jnp.expm1(-t)) / 2
-            return prior + self.beta * jnp.where(in_unit, densities, 0.0).sum()
+            return prior + self.beta * densities
 
         df = jnp.exp(slice_step(key, log_density, jnp.log(clusters.df), width=2.0))
         growth = jnp.exp(log_growth(df))
@@ -149,7 +156,7 @@ class MixtureKernel(Kernel):
             clusters, moments = self.stretch(stretch_key, clusters, moments, counts)
         if "center" in self.exact:
             precision, shift = conjugate.center_law(self.model.center, clusters, moments, self.origin)
-            offset = draws.overrelax_normal(center_key, clusters.center - self.origin, precision, shift)
+            offset = stored(lambda: draws.overrelax_normal(center_key, clusters.center - self.origin, precision, shift))
             new["center"] = self.origin + offset
         if "cov" in self.exact:
             shape = clusters.cov.shape
@@ -158,7 +165,7 @@ class MixtureKernel(Kernel):
             prior_df, prior_scale = conjugate.covariance_prior_terms(self.model.cov, shape)
             total_df, scale = prior_df + count, prior_scale + spread
             if len(shape) == 3:
-                new["cov"] = draws.overrelax_inverse_wishart(cov_key, clusters.cov, total_df, scale)
+                new["cov"] = stored(lambda: draws.overrelax_inverse_wishart(cov_key, clusters.cov, total_df, scale))
             else:
                 new["cov"] = scale / (2 * draws.overrelax_gamma(cov_key, scale / (2 * clusters.cov), total_df / 2))
         return new
