@@ -1,6 +1,8 @@
 """The arguments of the `neuropyro` command. The library is imported only once there is work to do."""
 
+import atexit
 import datetime
+import gc
 import importlib.metadata
 from pathlib import Path
 from typing import Annotated
@@ -22,9 +24,15 @@ def _version(wanted: bool) -> None:
 
 @app.callback()
 def main(
+    context: typer.Context,
     version: Annotated[bool, typer.Option("--version", callback=_version, help="Print the version.")] = False,
 ) -> None:
     """The Bayesian model zoo for neural data."""
+    # The imports make many objects that never die, which Python would search for cycles again and again.
+    thresholds = gc.get_threshold()
+    gc.set_threshold(100_000)
+    context.call_on_close(lambda: gc.set_threshold(*thresholds))
+    atexit.register(gc.freeze)
 
 
 @app.command()
