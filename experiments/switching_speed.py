@@ -101,7 +101,7 @@ def simulated_choices(length: int) -> tuple[SwitchingGLM, dict[str, Any]]:
 
 def our_draws(length: int, draws: int) -> dict[str, Any]:
     model, data = simulated_choices(length)
-    options: Any = {"chains": 2, "draws": draws, "warmup": draws, "progress": False, "diagnose": False}
+    options: Any = {"chains": 2, "draws": draws, "progress": False, "diagnose": False}
     cold, warm = (timed(lambda: neuropyro.sample(model, data, log_likelihood=False, **options)) for _ in range(2))
     row = {"sampler": "neuropyro", "seconds": warm.seconds, "compile_s": cold.seconds - warm.seconds}
     mode = neuropyro.fit(model, data, progress=False).params
@@ -153,4 +153,4 @@ def run(quick: bool) -> None:
         fits("population", scale, (0,))
         if not quick:
             fits("mice", scale, (1, 3, 10, 50))
-        samplers(500 if quick else 3000 * scale, 50 if quick else 300, peers[:1] if quick else peers)
+        samplers(500 if quick else 3000 * scale, 50 if quick else 1000, peers[:1] if quick else peers)

@@ -169,9 +169,13 @@ class _Searcher:
         It stops too once the most promising addition gains less than `least_gain` nats.
         """
         while True:
+            tried = list[float]()
             for _, (_, grown) in zip(range(4), self.larger(at), strict=False):
                 if grown.log_likelihood < at.log_likelihood + least_gain:
                     return at
+                if any(abs(grown.objective[-1] - other) < _MARGIN for other in tried):  # the same optimum again
+                    continue
+                tried.append(grown.objective[-1])
                 shadow = next(self.smaller(grown))
                 if shadow.objective[-1] > at.objective[-1] + _MARGIN:
                     at = self.note("exchange", shadow)

@@ -191,6 +191,13 @@ def test_responses_with_no_states_get_one_and_a_silent_stretch_gets_its_own():
 
 
 @pytest.mark.long
+def test_a_search_that_reaches_its_limit_says_so(population, monkeypatch):
+    monkeypatch.setattr("neuropyro.models.states.switching.search.MOST_STATES", 2)
+    with pytest.warns(neuropyro.NeuropyroWarning, match="search stopped at its limit"):
+        assert neuropyro.fit(SwitchingGLM(dt=0.05), population[1], **QUIET).model.n_states == 2
+
+
+@pytest.mark.long
 def test_a_flat_stretch_keeps_its_noise_positive():
     response = np.r_[np.full(50, 3.7), np.random.default_rng(0).normal(8.7, 1, 50)]
     fit = neuropyro.fit(SwitchingGLM(2, family="normal"), {"response": response}, **QUIET)
@@ -251,7 +258,7 @@ TINY = {
 NARROW = dist.Normal(0.2, 0.6)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_move_with_the_states_summed_out_keeps_the_tempered_posterior(x64):
     fields = {"terms": {"x": Linear(prior=NARROW)}, "family": "normal", "intercept": NARROW}
     plain = SwitchingGLM(2, **fields, dispersion=dist.LogNormal(0.0, 0.4))
@@ -261,7 +268,9 @@ def test_the_move_with_the_states_summed_out_keeps_the_tempered_posterior(x64):
 
     class Guided(SwitchingGLM):
         def staged(self, data):
-            return SwitchingKernel(self, guide._replace(directions=directions, n_leaps=3)).staged(data)
+            return SwitchingKernel(self, guide._replace(directions=directions, n_leaps=3, is_whole=np.True_)).staged(
+                data
+            )
 
     assert contract.check_blocks(Guided(2, **fields, dispersion=plain.dispersion), TINY).startswith("The blocks")
 
@@ -297,7 +306,7 @@ def test_compare_prefers_the_states(population):
     assert table.loc["three", "elpd"] == pytest.approx(fit.log_likelihood, abs=100)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_states_predict_the_choices_of_mice(dataset):
     dataset("mouse-choices")
     seen, held = choices()

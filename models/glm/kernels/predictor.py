@@ -59,6 +59,8 @@ class Columns(Pytree):
         shape = self.design.shape[1:]
         if self.design.is_sparse:
             gram = self.design.gram(weights)
+        elif isinstance(self.design, Dense) and self.design.matrix.size <= _CHUNK:  # which needs no copy of its rows
+            return _weighted_product(self.matrix(neuron), weights)
         elif self.size < math.prod(shape):
             return _gram(lambda bins: self.rows(bins, neuron), weights, math.prod(shape))
         else:
@@ -178,8 +180,8 @@ def by_chunks(function: Callable[[Array, Array], Array], weights: Array, width: 
 
 
 def _gram(rows_at: Callable[[Array], Array], weights: Array, width: int) -> Array:
-    def of(bins: Array, own: Array) -> Array:
-        rows = rows_at(bins)
-        return jax.lax.optimization_barrier(rows.T * own) @ rows  # or XLA takes a slower product
+    return by_chunks(lambda bins, own: _weighted_product(rows_at(bins), own), weights, width)
 
-    return by_chunks(of, weights, width)
+
+def _weighted_product(rows: Array, weights: Array) -> Array:
+    return jax.lax.optimization_barrier(rows.T * weights) @ rows  # or XLA takes a slower product

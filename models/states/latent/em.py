@@ -19,6 +19,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from ....inference import Stop
+from ....inference.em.climb import count_iteration
 from ....inference.gibbs.stand_in import Normal, Parabolas, Surrogate
 from ....inference.numerics.runtime import Values, compiled, to_numpy
 from ...core.fields import is_prior
@@ -187,6 +188,7 @@ class LatentFit:
                 return Stop.NOT_FINITE
             before, self.state, parabolas, run = self.state.values, state, expanded, run + 1
             history.append(height)
+            count_iteration()
             is_stuck = len(history) - np.argmax(history) > _PATIENCE and np.ptp(history[-_PATIENCE:]) < 100 * least
             if is_stuck or (len(history) > 4 and np.ptp(history[-5:]) < least):
                 self.objective += history

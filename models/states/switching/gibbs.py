@@ -33,7 +33,8 @@ from .sites import likelihood_of, point_with, prior_of, typical_law
 
 _MOST_DIRECTIONS = 48
 _MISSING = 0.1, 0.5  # the least fraction in a direction that is used, and in the first if the move is to be made
-_LEAPS, _LEAP = 3, 0.55  # the steps of that move, and their length in posterior sd
+_LEAPS, _LEAP = 4, 0.55  # the steps of that move, and their length in posterior sd
+_SELDOM = 0.2  # the share of sweeps that move the terms given the path, where that move has done it already
 _NEAR, _MAX_NEWTON = 0.2, 20  # the root mean square change of η below which a quadratic is trusted
 _CHEAP_PASS = 2e4  # rows of all states and neurons, up to which paths given the states take short steps
 
@@ -48,6 +49,7 @@ class Guide(NamedTuple):
             that each would have alone, which follows its prior's scales.
         diagonal: Of the curvature of the likelihood, from which that sd comes.
         n_leaps: 0 where the states are so clear that the move is not needed.
+        is_whole: Whether the move is made along every direction, and the terms have no scale that it leaves out.
     """
 
     coefficients: Array
@@ -55,6 +57,7 @@ class Guide(NamedTuple):
     directions: Values
     diagonal: Any
     n_leaps: Any
+    is_whole: Any
     start: Values
 
 
@@ -68,11 +71,13 @@ def guide_of(model: Any, data: Values) -> Guide:
         end, learnt = fitter.settled(point, 200, 1e-7)
         point, prior = end.params, fitter.prior(learnt)
     about = laplace(fitter.likelihood, prior, point)
-    lengths = (about.widths * (about.missing > _MISSING[0]))[:_MOST_DIRECTIONS]
+    n_leaps = np.asarray(_LEAPS * (about.missing[0] > _MISSING[1]))
+    is_whole = np.asarray(n_leaps > 0 and len(about.missing) <= _MOST_DIRECTIONS and not fitter.learns)
+    lengths = (about.widths * (is_whole | (about.missing > _MISSING[0])))[:_MOST_DIRECTIONS]
     directions, sd = about.changes(lengths[:, None] * about.directions[:_MOST_DIRECTIONS]), prior.coefficients.root
     directions["coefficients"] *= np.sqrt(1 + about.diagonal * sd**2) / np.where(sd > 0, sd, np.inf)
-    n_leaps, start = np.asarray(_LEAPS * (about.missing[0] > _MISSING[1])), fitter.latent_sites(point, learnt)
-    return Guide(point["coefficients"], prior.coefficients, directions, about.diagonal, n_leaps, start)
+    start = fitter.latent_sites(point, learnt)
+    return Guide(point["coefficients"], prior.coefficients, directions, about.diagonal, n_leaps, is_whole, start)
 
 
 class SwitchingKernel(Kernel):
@@ -98,7 +103,7 @@ class SwitchingKernel(Kernel):
         sites = ("state", *prior.concentrations, *priors.sites, *["dispersion"] * (prior.dispersion is not None))
 
         def draw(key: Array, values: Values) -> Values:
-            keys = iter(jax.random.split(quick_key(key), 7))
+            keys = iter(jax.random.split(quick_key(key), 8))
             state, law = priors.state(next(keys), values), priors.law(values)
             point = point_with(model, values, law.coefficients(state.unit))
             if self.guide is not None:
@@ -111,7 +116,13 @@ class SwitchingKernel(Kernel):
                 drawn[name] = jax.nn.softmax(log_gamma(next(keys), concentration + counts)).clip(np.finfo(float).tiny)
             if priors.drawn:
                 reference = self._reference(priors, prior, law)
-                state = _move_terms(next(keys), priors, likelihood.regressions(point, weights), *reference, state)
+                key, is_due = next(keys), jax.random.bernoulli(next(keys), _SELDOM) | (beta < 1)
+                state = jax.lax.cond(
+                    self.guide is None or is_due | ~self.guide.is_whole,
+                    lambda old: _move_terms(key, priors, likelihood.regressions(point, weights), *reference, old),
+                    lambda old: old,
+                    state,
+                )
                 point["coefficients"] = priors.law(state.values).coefficients(state.unit).reshape(reference[0].shape)
             if prior.dispersion is not None:
                 drawn["dispersion"] = _move_dispersion(next(keys), likelihood, prior, point, weights)

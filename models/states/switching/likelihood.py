@@ -95,9 +95,13 @@ class Regression(NamedTuple):
             gain -= length * jnp.vecdot(step, unit + length[:, None] * step / 2)
             return length, trial[1] | (gain >= 0), trial[2] + 1
 
+        def searched(trial: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
+            return jax.lax.while_loop(lambda t: ~t[1].all() & (t[2] < _MAX_RETREATS), retreat, trial)
+
         is_short = jnp.abs(change).max(axis=0) <= 1
         first = jnp.where(is_short, 1.0, 4.0), is_short, 0
-        length, rises, _ = jax.lax.while_loop(lambda t: ~t[1].all() & (t[2] < _MAX_RETREATS), retreat, first)
+        # Without the branch, XLA would do the loop's constant work even where it makes no turn.
+        length, rises, _ = jax.lax.cond(is_short.all(), lambda trial: trial, searched, first)
         return coefficients + jnp.where(rises[:, None], length[:, None] * sd * step, 0.0)
 
 

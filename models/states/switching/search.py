@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import dataclasses
 import itertools
+import warnings
 from typing import Any
 
 import jax
@@ -19,7 +20,7 @@ from ....inference.em.components import Components
 from ....inference.em.size_scores import SCORES, build_score
 from ....inference.em.steps import UNRELAXED, Relaxation, Steps
 from ....inference.gibbs.stand_in import Normal
-from ....inference.numerics.runtime import Values, compiled, to_numpy
+from ....inference.numerics.runtime import NeuropyroWarning, Values, compiled, to_numpy
 from ....inference.program.binding import Program
 from ...core.fields import is_prior
 from ...core.padding import padded
@@ -32,9 +33,13 @@ from .sites import is_exchangeable, prior_of, typical_law
 MOST_STATES = 12
 """That a search goes up to."""
 
+_AT_THE_LIMIT = (
+    f"The search stopped at its limit of {MOST_STATES} states, and the data may support more. That is usual where "
+    "activity drifts or changes smoothly: give n_states, or try LatentDynamics."
+)
 _CAPACITIES = (4, 8, MOST_STATES)  # each of which compiles once
 _MIN_GAIN, _MAX_ITER = 0.02, 200  # nats in four iterations, for each 4,000 bins: enough to rank candidates
-_TRIAL, _PASSING, _EXTRA = 2, 8, 24  # iterations: for a first look, at each β below 1, and with a state too many
+_TRIAL, _PASSING, _EXTRA = 2, 4, 24  # iterations: for a first look, at each β below 1, and with a state too many
 _WEAK = 2.5  # the least sd of a term's share of η during the search, in large changes of η
 _CHAIN_PARAMETERS = 8  # about as many as a new state adds to the chain
 _MOST_WINDOWS, _POWERS = 2000, 20  # of time, in which a split is sought; and rounds of the power method
@@ -85,7 +90,7 @@ class States(Components):
     ) -> Climb:
         point, size = {name: params[name] for name in self.first}, self.count(params)
         most = _PASSING if relaxation.likelihood < 1 else _EXTRA if size > (self.size or MOST_STATES) else max_iter
-        most = _TRIAL if max_iter < _PASSING else most
+        most = _TRIAL if max_iter <= _PASSING else most
         gain = _MIN_GAIN * max(self.n_points / 4000, 1)
         end = climbed(self._steps(size), point, relaxation, max_iter=min(most, max_iter), tol=0, min_gain=gain)
         totals = end.stats.states[self.seen, :size].sum(axis=0) + 1e-300
@@ -157,6 +162,8 @@ class States(Components):
 
     def adopt(self, found: Values, program: Program) -> tuple[Any, Values]:
         model = self.model.sized(self.count(found))
+        if not self.size and model.size == MOST_STATES:
+            warnings.warn(_AT_THE_LIMIT, NeuropyroWarning, stacklevel=2)
         fitter = self.fitter if self.size else Fitter(model, self.fitter.data)
         start = fitter.latent_sites(point := self.numbered(found), None)
         if has_own_fit(model, self.likelihood.neurons):
