@@ -1,6 +1,7 @@
 """`SwitchingGLM` against dynamax's EM, and against NUTS with the states summed out."""
 
 import time
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -18,7 +19,6 @@ from .measure import isolated, mixing, show, timed
 from .switching_mice import choices
 
 _NEAR, _MOST_STEPS, _MOST_STARTS = 1.0, 600, 20  # nats from the optimum; and dynamax's iterations a start, and starts
-SITES = ("transition", "initial", "intercept", "x")
 WEIGHT = dist.Normal(0.0, 2.0)
 
 
@@ -34,11 +34,11 @@ def problem(name: str, scale: int) -> tuple[SwitchingGLM, dict[str, Any]]:
     return model, {"response": drawn["response"]}
 
 
-def our_fit(name: str, scale: int) -> dict[str, Any]:
+def our_fit(name: str, scale: int, relax: str = "auto") -> dict[str, Any]:
     model, data = problem(name, scale)
-    cold, warm = (timed(lambda: neuropyro.fit(model, data, progress=False)) for _ in range(2))
+    cold, warm = (timed(lambda: neuropyro.fit(model, data, relax=relax, progress=False)) for _ in range(2))
     row = {"seconds": warm.seconds, "first_call_s": cold.seconds, "log_likelihood": warm.result.log_likelihood}
-    return {"method": "neuropyro"} | row
+    return {"method": f"neuropyro, relax={relax}"} | row
 
 
 def dynamax_fit(name: str, scale: int, goal: float, adam_steps: int) -> dict[str, Any]:
@@ -99,24 +99,38 @@ def simulated_choices(length: int) -> tuple[SwitchingGLM, dict[str, Any]]:
     return model, {"x": x, "response": drawn["response"]}
 
 
-def our_draws(length: int, draws: int) -> dict[str, Any]:
-    model, data = simulated_choices(length)
+def simulated_population(length: int) -> tuple[SwitchingGLM, dict[str, Any]]:
+    """Twenty neurons, whose rates differ by about 40% between three states."""
+    rng, model = np.random.default_rng(0), SwitchingGLM(3, intercept=WEIGHT)
+    log_means = np.log(0.4) + rng.normal(0, 0.7, 20) + rng.normal(0, 0.4, (3, 20))
+    params = {"intercept": log_means, "transition": 0.01 + 0.97 * np.eye(3)}
+    drawn = neuropyro.simulate(model, {"response": np.full((length, 20), np.nan)}, params=params)
+    return model, {"response": drawn["response"]}
+
+
+def our_draws(simulated: Callable[[int], Any], length: int, draws: int) -> dict[str, Any]:
+    model, data = simulated(length)
     options: Any = {"chains": 2, "draws": draws, "progress": False, "diagnose": False}
     cold, warm = (timed(lambda: neuropyro.sample(model, data, log_likelihood=False, **options)) for _ in range(2))
     row = {"sampler": "neuropyro", "seconds": warm.seconds, "compile_s": cold.seconds - warm.seconds}
     mode = neuropyro.fit(model, data, progress=False).params
-    return row | mixing({name: warm.result["posterior"][name].values for name in SITES}) | {"data": (data, mode)}
+    return row | mixing({name: warm.result["posterior"][name].values for name in mode}) | {"data": (data, mode)}
 
 
 def nuts_draws(sampler: str, dense: bool, data: dict[str, Any], mode: dict[str, Any], draws: int) -> dict[str, Any]:
     """It is handed the mode, so its chains keep one numbering of the states. The forward pass is in scaled weights."""
     nuts.set_up(2)
+    response = np.asarray(data["response"], float)
 
     def program() -> None:
         moves = numpyro.sample("transition", dist.Dirichlet(1.1 + 2 * jnp.eye(3)).to_event(1))
         initial = numpyro.sample("initial", dist.Dirichlet(jnp.full(3, 2.0)))
-        weights, intercept = (numpyro.sample(n, WEIGHT.expand(mode[n].shape).to_event()) for n in ("x", "intercept"))
-        chances = jax.nn.sigmoid((2.0 * data["response"][:, None] - 1) * (intercept + data["x"] @ weights.T))
+        intercept = numpyro.sample("intercept", WEIGHT.expand(mode["intercept"].shape).to_event())
+        if "x" in data:
+            weights = numpyro.sample("x", WEIGHT.expand(mode["x"].shape).to_event())
+            chances = jax.nn.sigmoid((2 * response[:, None] - 1) * (intercept + data["x"] @ weights.T))
+        else:
+            chances = jnp.exp(response @ intercept.T - jnp.exp(intercept).sum(axis=1))
 
         def step(before: Any, chance: Any) -> Any:
             total = before @ chance
@@ -126,25 +140,26 @@ def nuts_draws(sampler: str, dense: bool, data: dict[str, Any], mode: dict[str, 
 
     options: Any = {"draws": draws, "warmup": draws, "chains": 2, "dense": dense, "start": init_to_value(values=mode)}
     row, found = nuts.sample(sampler, program, **options)
-    return row | mixing({name: found[name] for name in SITES})
+    return row | mixing({name: found[name] for name in mode})
 
 
 def fits(name: str, scale: int, adam_steps: tuple[int, ...]) -> None:
     ours = isolated(our_fit, name, scale)
-    rows = [ours, *(isolated(dynamax_fit, name, scale, ours["log_likelihood"], steps) for steps in adam_steps)]
+    rows = [ours, isolated(our_fit, name, scale, "rem2")]
+    rows += [isolated(dynamax_fit, name, scale, ours["log_likelihood"], steps) for steps in adam_steps]
     ratios = [
         {"warm": row["seconds"] / ours["seconds"], "cold": row["first_call_s"] / ours["first_call_s"]} for row in rows
     ]
     show(f"To within {_NEAR:g} nat of the optimum: {name} × {scale}", map(dict.__or__, rows, ratios))
 
 
-def samplers(length: int, draws: int, peers: list[tuple[str, bool]]) -> None:
-    ours = isolated(our_draws, length, draws)
+def samplers(simulated: Callable[[int], Any], length: int, draws: int, peers: list[tuple[str, bool]]) -> None:
+    ours = isolated(our_draws, simulated, length, draws)
     data, mode = ours.pop("data")
     rows = [ours, *(isolated(nuts_draws, *peer, data, mode, draws) for peer in peers)]
     rates = np.array([[row["ess"] / (row["seconds"] + cold * row["compile_s"]) for cold in (0, 1)] for row in rows])
     ratios = [dict(zip(("warm", "cold"), rates[0] / own, strict=True)) for own in rates]
-    show(f"Sampling three states of {length:,} choices", map(dict.__or__, rows, ratios))
+    show(f"Sampling three states: {simulated.__name__} of {length:,} rows", map(dict.__or__, rows, ratios))
 
 
 def run(quick: bool) -> None:
@@ -153,4 +168,5 @@ def run(quick: bool) -> None:
         fits("population", scale, (0,))
         if not quick:
             fits("mice", scale, (1, 3, 10, 50))
-        samplers(500 if quick else 3000 * scale, 50 if quick else 1000, peers[:1] if quick else peers)
+        for simulated in (simulated_choices, simulated_population):
+            samplers(simulated, *((500, 50, peers[:1]) if quick else (3000 * scale, 1000, peers)))

@@ -301,7 +301,7 @@ def test_the_sampler_is_calibrated():
 def test_compare_prefers_the_states(population):
     fit, data, _ = population
     models = {"three": SwitchingGLM(3, dt=0.05), "plain": neuropyro.models.GLM(dt=0.05)}
-    table = neuropyro.compare(models, data, chains=2, draws=100, warmup=30, **QUIET)
+    table = neuropyro.compare(models, data, chains=2, draws=600, warmup=30, **QUIET)
     assert table.index[0] == "three"
     assert table.loc["three", "elpd"] == pytest.approx(fit.log_likelihood, abs=100)
 

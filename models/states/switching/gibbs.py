@@ -19,7 +19,7 @@ from ....inference.em.steps import Relaxation
 from ....inference.gibbs.guided_moves import accepts, hamiltonian, jumped
 from ....inference.gibbs.slice_sampling import slice_step
 from ....inference.gibbs.stand_in import Normal, Surrogate
-from ....inference.numerics.draws import log_gamma
+from ....inference.numerics.draws import log_gamma, overrelax_dirichlets
 from ....inference.numerics.runtime import Values
 from ....inference.numerics.splitmix import quick_key
 from ....inference.program.kernel import Block, Kernel
@@ -111,9 +111,9 @@ class SwitchingKernel(Kernel):
                 state = State(values, unit)
             path = likelihood.chain(point, tempering).filter().draw(next(keys)).astype(int)
             drawn, weights = {"state": path}, beta * jax.nn.one_hot(path, model.size)
-            for name, concentration in prior.concentrations.items():
-                counts = model.path(values, data).counts(path)[name]
-                drawn[name] = jax.nn.softmax(log_gamma(next(keys), concentration + counts)).clip(np.finfo(float).tiny)
+            if prior.concentrations:
+                has_leapt = self.guide is not None and self.guide.n_leaps > 0
+                drawn |= _move_chain(next(keys), prior, point, model.path(values, data).counts(path), has_leapt)
             if priors.drawn:
                 reference = self._reference(priors, prior, law)
                 key, is_due = next(keys), jax.random.bernoulli(next(keys), _SELDOM) | (beta < 1)
@@ -182,6 +182,20 @@ def _summed_move(
     count = guide.n_leaps + (guide.n_leaps > 0)
     place, _, gain = jax.lax.fori_loop(0, count, leap, (0 * velocity, velocity, jnp.zeros(())))
     return at(jnp.where(accepts(test_key, gain), place, 0.0))
+
+
+def _move_chain(key: Array, prior: Prior, point: Values, counts: Values, has_leapt: Any) -> Values:
+    """The sites with Dirichlet priors. They are overrelaxed against the path's drag, unless that would undo a leap."""
+    masses = {name: jnp.atleast_2d(own + counts[name]) for name, own in prior.concentrations.items()}
+    rows = jnp.vstack(list(masses.values()))
+    old = jnp.vstack([jax.nn.softmax(point[name]) for name in masses])
+    new = jax.lax.cond(
+        has_leapt,
+        lambda: jax.nn.softmax(log_gamma(key, rows)).clip(np.finfo(float).tiny),
+        lambda: jnp.stack(overrelax_dirichlets(key, list(old), list(rows))),
+    )
+    parts = jnp.split(new, np.cumsum([len(own) for own in masses.values()])[:-1])
+    return {name: part.reshape(point[name].shape) for name, part in zip(masses, parts, strict=True)}
 
 
 def _quadratic(regressions: Regressions, start: Array, prior: Normal) -> Surrogate:
