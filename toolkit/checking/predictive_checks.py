@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ..data.preparation import bind, prepare, prepare_labelled, unsized
-from ..inference.numerics.runtime import Values, float64, to_numpy, widen
+from ..inference import Program
+from ..inference.numerics.runtime import Values, compiled, float64, to_numpy, widen
 from ..inference.program.predictive import draw_sites
 from ..models import Model
 from ..models.core import statistics
@@ -134,7 +135,7 @@ def _checked(kind: str, model: Any, data: Values, draws: Iterable[Values], seed:
 
     pairs, escaped = [], 0
     for number, draw in enumerate(draws):
-        sites = to_numpy(draw_sites(jax.random.fold_in(jax.random.key(seed), number), program, widen(draw)))
+        sites = to_numpy(_replicate(seed, number, program, widen(draw)))
         escaped += runaways(model, [sites[name] for name in observed])
         sites |= {name: np.where(np.isnan(values), np.nan, sites[name]) for name, values in observed.items()}
         with np.errstate(all="ignore"):  # a wide prior may overflow
@@ -142,6 +143,11 @@ def _checked(kind: str, model: Any, data: Values, draws: Iterable[Values], seed:
     rows, panels = zip(*(_judged(*zip(*each, strict=True)) for each in zip(*pairs, strict=True)), strict=True)
     remark = in_words(escaped, len(pairs)) if escaped else ""
     return PredictiveCheck(kind, pd.DataFrame(rows).set_index("statistic"), list(panels), remark)
+
+
+@compiled()
+def _replicate(seed: int, number: int, program: Program, draw: Values) -> Values:
+    return draw_sites(jax.random.fold_in(jax.random.key(seed), number), program, draw)
 
 
 def _judged(real: tuple[Statistic, ...], simulated: tuple[Statistic, ...]) -> tuple[Values, Panel]:
