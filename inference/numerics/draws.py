@@ -139,7 +139,7 @@ def overrelax_normal(key: Array, value: Array, precision: Array, shift: Array) -
     return solve_triangular(root, mean + moved, lower=True, trans=1)[..., 0]
 
 
-def overrelax_gamma(key: Array, value: Array, concentration: Array) -> Array:
+def overrelax_gamma(key: Array, value: Array, concentration: Array, recoil: float = _RECOIL) -> Array:
     """As `overrelax_normal` for Gamma(concentration, 1): reflect the cube root, with a Metropolis test.
 
     One move in eight is a fresh proposal, since a reflection from far in the tail is always refused.
@@ -152,20 +152,20 @@ def overrelax_gamma(key: Array, value: Array, concentration: Array) -> Array:
         return (3 * concentration - 1) * jnp.log(root) - d * root**3 + 0.5 * normal**2
 
     old = (jnp.cbrt(value / d) - 1) * jnp.sqrt(9 * d)
-    new = _reflect(old, noise, jnp.where(chooser > 1.15, 0.0, _RECOIL))
+    new = _reflect(old, noise, jnp.where(chooser > 1.15, 0.0, recoil))
     accepted = -(first**2 + second**2) / 2 < log_weight(new) - log_weight(old)  # the left is a log uniform
     return jnp.where(accepted, d * (1 + new / jnp.sqrt(9 * d)) ** 3, value)
 
 
-def overrelax_inverse_wishart(key: Array, value: Array, df: Array, scale: Array) -> Array:
+def overrelax_inverse_wishart(key: Array, value: Array, df: Array, scale: Array, recoil: float = _RECOIL) -> Array:
     """As `overrelax_normal` for InverseWishart(df, scale), through Bartlett's independent factors."""
     size, root = scale.shape[-1], jnp.linalg.cholesky(scale)
     normal_key, gamma_key = jax.random.split(key)
     whitened = solve_triangular(jnp.linalg.cholesky(value), root, lower=True)
     bartlett = jnp.linalg.cholesky(whitened.mT @ whitened)
     squares = jnp.diagonal(bartlett, axis1=-2, axis2=-1) ** 2
-    diagonal = jnp.sqrt(2 * overrelax_gamma(gamma_key, squares / 2, (df[..., None] - jnp.arange(size)) / 2))
-    below = jnp.tril(_reflect(bartlett, jax.random.normal(normal_key, scale.shape), _RECOIL), -1)
+    diagonal = jnp.sqrt(2 * overrelax_gamma(gamma_key, squares / 2, (df[..., None] - jnp.arange(size)) / 2, recoil))
+    below = jnp.tril(_reflect(bartlett, jax.random.normal(normal_key, scale.shape), recoil), -1)
     factor = solve_triangular(below + diagonal[..., None] * jnp.eye(size), root.mT, lower=True)
     return factor.mT @ factor
 

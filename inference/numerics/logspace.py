@@ -1,12 +1,16 @@
 """Arithmetic on logarithms that keeps exact zeros, with finite gradients there."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+
+from .fused_loops import stored
 
 
 def log(weights: Any) -> Array:
@@ -41,6 +45,33 @@ def softplus(x: Array) -> Array:
 
 
 softplus.defjvps(lambda change, _, x: change * jax.nn.sigmoid(x))
+
+
+@jax.custom_jvp
+@jax.jit
+def quick_log(x: Array) -> Array:
+    """`jnp.log` to rounding, by the same series on the significand. Subnormal numbers count as 0, as in XLA.
+
+    It has two stages, since XLA would share one long formula among threads, which chains have none to spare for.
+    """
+    if x.dtype != jnp.float64:
+        return jnp.log(x)
+    word, least = np.uint64, np.sqrt(0.5).view(np.uint64)  # significands lie within a factor √2 of 1
+
+    def parts() -> tuple[Array, Array]:
+        bits = jax.lax.bitcast_convert_type(x, word) + (word(0x3FF << 52) - least)
+        exponent = jax.lax.bitcast_convert_type((bits >> 52) | word(0x433 << 52), x.dtype) - (2.0**52 + 1023)
+        significand = jax.lax.bitcast_convert_type((bits & word(2**52 - 1)) + least, x.dtype)
+        whole = jnp.where(x < jnp.inf, exponent * math.log(2), x)
+        whole = jnp.where(x < np.finfo(float).tiny, jnp.where(x < 0, jnp.nan, -jnp.inf), whole)
+        return whole, (significand - 1) / (significand + 1)
+
+    whole, ratio = stored(parts)
+    powers = range(17, 0, -2)
+    return stored(lambda: whole + ratio * functools.reduce(lambda sum_, k: sum_ * ratio**2 + 2 / k, powers, 2 / 19))
+
+
+quick_log.defjvps(lambda change, _, x: change / x)
 
 
 def fold(combine: Callable[[Array, Array], Array], rows: Array) -> Array:

@@ -15,8 +15,12 @@ def matching_orders(labels: np.ndarray, n_units: int) -> np.ndarray:
 
     def match(rows: np.ndarray, reference: np.ndarray) -> np.ndarray:
         cells = reference.astype(np.intp) * size
-        overlaps = (np.bincount(cells + row, minlength=size**2).reshape(size, size) for row in rows)
-        return np.array([linear_sum_assignment(o[:-1, :-1], maximize=True)[1] for o in overlaps])
+        orders, fewest = np.tile(np.arange(n_units), (len(rows), 1)), np.bincount(reference, minlength=size)[:-1].min()
+        # A draw in which every unit keeps most of its events is in order already.
+        for index in np.flatnonzero(2 * np.count_nonzero(rows != reference.astype(rows.dtype), axis=1) >= fewest):
+            overlaps = np.bincount(cells + rows[index], minlength=size**2).reshape(size, size)
+            orders[index] = linear_sum_assignment(overlaps[:-1, :-1], maximize=True)[1]
+        return orders
 
     sample = labels[:: max(len(labels) // 50, 1)]
     numbers = np.pad(np.argsort(match(sample, labels[0]), axis=1), ((0, 0), (0, 1)), constant_values=n_units)

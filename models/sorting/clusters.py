@@ -15,6 +15,7 @@ from jax.scipy.special import gammaln
 from numpyro.distributions import constraints
 
 from ...inference.numerics.draws import gamma
+from ...inference.numerics.logspace import quick_log
 from ...inference.numerics.runtime import pytree, static
 
 
@@ -62,7 +63,7 @@ class Clusters:
             return -0.5 * (distances + log_det + size * jnp.log(2 * jnp.pi))
         df = self.df
         constant = gammaln((df + size) / 2) - gammaln(df / 2) + df / 2 * jnp.log(df) - size / 2 * jnp.log(jnp.pi)
-        return constant - 0.5 * log_det - 0.5 * (df + size) * jnp.log(df + distances)
+        return constant - 0.5 * log_det - 0.5 * (df + size) * quick_log(df + distances)
 
     def log_prob(self, events: Array, label: Array) -> Array:
         """The log density (N) of each event (N, D) under the component that its label (N) picks."""

@@ -23,6 +23,8 @@ from .base import MixtureFields
 from .clusters import Clusters, background_log_densities, pick
 from .moments import Basis, Moments, origin_of
 
+_COV_RECOIL = 0.85  # more than other sites', since the labels and the scales both drag on a covariance
+
 
 class MixtureKernel(Kernel):
     """The events in the form that the updates need, computed once for a run."""
@@ -74,7 +76,7 @@ class MixtureKernel(Kernel):
         """log wₖ + β log fₖ(xₙ), (components, N); and the squared distances (K, N)."""
         coefficients, log_det = self.basis.coefficients(clusters)
         distances = jnp.maximum(coefficients @ self.products, 0.0)
-        densities = jnp.concatenate([stored(lambda: clusters.log_densities(distances, log_det)), self.background])
+        densities = jnp.concatenate([clusters.log_densities(distances, log_det), self.background])
         return jnp.log(weights)[:, None] + temper(jnp.where(self.present, densities, 0.0), self.beta), distances
 
     def draw(self, key: Array, values: Values) -> Values:
@@ -127,7 +129,7 @@ class MixtureKernel(Kernel):
             prior = log_prior_within(self.model.df, df) + log_df - (shrink * t + trace * jnp.expm1(-t)) / 2
             return prior + self.beta * densities
 
-        df = jnp.exp(slice_step(key, log_density, jnp.log(clusters.df), width=2.0))
+        df = jnp.exp(slice_step(key, log_density, jnp.log(clusters.df), width=4.0))
         growth = jnp.exp(log_growth(df))
         cov = None if clusters.cov is None else clusters.cov * growth
         return dataclasses.replace(clusters, df=df, cov=cov), distances / growth
@@ -165,9 +167,12 @@ class MixtureKernel(Kernel):
             prior_df, prior_scale = conjugate.covariance_prior_terms(self.model.cov, shape)
             total_df, scale = prior_df + count, prior_scale + spread
             if len(shape) == 3:
-                new["cov"] = stored(lambda: draws.overrelax_inverse_wishart(cov_key, clusters.cov, total_df, scale))
+                new["cov"] = stored(
+                    lambda: draws.overrelax_inverse_wishart(cov_key, clusters.cov, total_df, scale, _COV_RECOIL)
+                )
             else:
-                new["cov"] = scale / (2 * draws.overrelax_gamma(cov_key, scale / (2 * clusters.cov), total_df / 2))
+                gammas = draws.overrelax_gamma(cov_key, scale / (2 * clusters.cov), total_df / 2, _COV_RECOIL)
+                new["cov"] = scale / (2 * gammas)
         return new
 
     def stretch(self, key: Array, clusters: Clusters, moments: Moments, counts: Array) -> tuple[Clusters, Moments]:

@@ -5,7 +5,7 @@ import pytest
 from scipy import special, stats
 
 from neuropyro.inference.gibbs.slice_sampling import slice_step
-from neuropyro.inference.numerics import draws
+from neuropyro.inference.numerics import draws, logspace
 from neuropyro.inference.numerics.runtime import compiled
 from neuropyro.inference.numerics.truncated_normal import log_positive_mass, positive_normal
 
@@ -51,6 +51,16 @@ def test_overrelaxed_inverse_wishart_keeps_its_law():
     for i, j in zip(*np.triu_indices(3), strict=True):
         assert stats.ks_2samp(after[:, i, j], other[:, i, j]).pvalue > LEVEL
     assert stats.spearmanr(before[:, 0, 1], after[:, 0, 1]).statistic < -0.2
+
+
+def test_the_quick_logarithms_are_numpys():
+    rng = np.random.default_rng(0)
+    numbers = np.r_[np.exp(rng.uniform(-700, 700, 999)), 1 + rng.normal(0, 1e-6, 99), rng.uniform(0.5, 2, 999)]
+    np.testing.assert_allclose(logspace.quick_log(numbers), np.log(numbers), rtol=1e-15)
+    edges = np.array([0.0, 1.0, np.inf, -1.0, -np.inf, np.nan])
+    np.testing.assert_array_equal(logspace.quick_log(edges), [-np.inf, 0.0, np.inf, np.nan, np.nan, np.nan])
+    assert jax.grad(jax.grad(logspace.quick_log))(4.0) == -1 / 16
+    np.testing.assert_allclose(logspace.sum_of_logs(numbers[-999:]), np.log(numbers[-999:]).sum(), rtol=1e-13)
 
 
 def test_slice_step_keeps_a_skewed_law():
