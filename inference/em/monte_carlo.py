@@ -160,7 +160,7 @@ def to_point(program: Program, values: Values, names: tuple[str, ...], batched: 
 
 
 @compiled("names", is_brief=True)
-def from_point(program: Program, values: Values, point: Array, names: tuple[str, ...]) -> Values:
+def from_point(program: Program, values: Values, point: Any, names: tuple[str, ...]) -> Values:
     """The inverse of `to_point`. `values` gives the shapes."""
     placed = flattened(program, values, names)[1](point) if names else {}
     return {name: placed[name] for name in names}

@@ -67,8 +67,8 @@ def quick_log(x: Array) -> Array:
         return whole, (significand - 1) / (significand + 1)
 
     whole, ratio = stored(parts)
-    powers = range(17, 0, -2)
-    return stored(lambda: whole + ratio * functools.reduce(lambda sum_, k: sum_ * ratio**2 + 2 / k, powers, 2 / 19))
+    terms: list[Any] = [2 / power for power in range(19, 0, -2)]
+    return stored(lambda: whole + ratio * functools.reduce(lambda total, term: total * ratio**2 + term, terms))
 
 
 quick_log.defjvps(lambda change, _, x: change / x)
