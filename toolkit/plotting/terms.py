@@ -121,7 +121,7 @@ def _lines(term: xr.Dataset, title: str, axis: str) -> Curves:
         if band[0].min() < -10 and np.median(abs(mean)) < 1:  # a refractory period would flatten the rest
             ylabel, limits = (
                 f"{curves.ylabel} (log scale beyond ±1)",
-                (1.2 * band[0].min(), max(1, 1.2 * band[1].max())),
+                (1.2 * band[0].min(), 1.2 * max(1, band[1].max())),
             )
             return dataclasses.replace(curves, ylabel=ylabel, log_y=1.0, limits=limits)
         return curves

@@ -157,7 +157,7 @@ class RateContrast(_Curve):
 
     def panels(self) -> list[Panel]:
         """What `plot` draws."""
-        rates, title = (self.first, self.second), f"{' − '.join(self.names)}, with its 95% band"
+        rates, title = (self.first, self.second), f"{' − '.join(self.names)}, 95% band"
         lines = np.column_stack([resampled(rate.mean, rate.times, self.times) for rate in rates])
         bands = np.stack([resampled(rate.interval(), rate.times, self.times) for rate in rates], axis=-1)
         mean, band = self.mean[:, None], self.interval()[..., None]
