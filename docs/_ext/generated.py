@@ -77,9 +77,19 @@ def _escape_initials(*arguments: Any) -> None:
     lines[:] = [re.sub(r"^(\s+\w+: )([A-Z]\. )", r"\1\\\2", line) for line in lines]
 
 
+def _join_attributes(*arguments: Any) -> None:
+    """In an entry for several attributes, such as "mean, sd: ...", the first would be read as the type of the rest."""
+    lines = arguments[-1]
+    first = lines.index("Attributes:") if "Attributes:" in lines else len(lines)
+    lines[first:] = [
+        re.sub(r"^    (\w+, )+\w+:", lambda found: found[0].replace(", ", "/"), line) for line in lines[first:]
+    ]
+
+
 def setup(app: Sphinx) -> None:
     """Hook into the build."""
     plt.switch_backend("Agg")
     app.connect("builder-inited", _draw_graphs)
     app.connect("source-read", _complete)
     app.connect("autodoc-process-docstring", _escape_initials, priority=100)  # before Napoleon
+    app.connect("autodoc-process-docstring", _join_attributes, priority=100)

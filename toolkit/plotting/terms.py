@@ -119,10 +119,8 @@ def _lines(term: xr.Dataset, title: str, axis: str) -> Curves:
     if not term.attrs.get("positive"):
         curves = Curves(*labels, x, mean, names, np.stack(band), np.zeros((len(x), 1)))
         if band[0].min() < -10 and np.median(abs(mean)) < 1:  # a refractory period would flatten the rest
-            ylabel, limits = (
-                f"{curves.ylabel} (log scale beyond ±1)",
-                (1.2 * band[0].min(), 1.2 * max(1, band[1].max())),
-            )
+            ylabel = f"{curves.ylabel} (log scale beyond ±1)"
+            limits = 1.2 * band[0].min(), 1.2 * max(1, band[1].max())
             return dataclasses.replace(curves, ylabel=ylabel, log_y=1.0, limits=limits)
         return curves
     seen = _visited(term).transpose(axis, ...).values.reshape(len(x), -1)  # elsewhere a band has no useful top

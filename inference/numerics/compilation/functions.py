@@ -344,7 +344,7 @@ def _holds_arrays(jaxpr: Any, passed: int = 0) -> bool:
 def _arrays_in(jaxpr: Any, constants: Sequence[Any]) -> Iterator[Any]:
     """The values that are written into the code, at any depth."""
     atoms = (*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars))
-    yield from (*constants, *(atom.val for atom in atoms if isinstance(atom, core.Literal) and atom.aval.ndim))
+    yield from (*constants, *(atom.val for atom in atoms if isinstance(atom, core.Literal) and np.ndim(atom.val)))
     for inner in jax.tree.leaves([list(equation.params.values()) for equation in jaxpr.eqns]):
         if isinstance(inner, core.ClosedJaxpr):
             yield from _arrays_in(inner.jaxpr, inner.consts)

@@ -122,7 +122,7 @@ class Smoothed(NamedTuple):
         """Terms (T) that sum to its Kullback-Leibler divergence from the prior."""
         (decay, variance), own = prior.steps(), jnp.diagonal(self.cov, axis1=1, axis2=2)
         new = own - 2 * decay * jnp.diagonal(self.lagged, axis1=1, axis2=2) + decay**2 * jnp.roll(own, 1, axis=0)
-        entropy = self.factor.log_volumes() + own.shape[1] * np.log(2 * np.pi * np.e) / 2
+        entropy = self.factor.log_volumes() + own.shape[1] * (1 + np.log(2 * np.pi)) / 2
         return jnp.sum(new / variance, axis=1) / 2 - prior.log_terms(self.mean) - entropy
 
 

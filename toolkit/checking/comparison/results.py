@@ -35,7 +35,7 @@ def held_out_scores(results: Mapping[str, Any], data: Any, seed: int) -> dict[st
     if len({len(own) for own in rows.values()}) > 1:
         listed = ", ".join(f"{name!r} into {len(own):,}" for name, own in rows.items())
         raise ValueError(f"Models of different observations cannot be ranked: the data are cut by {listed} rows.")
-    groups, noun = _groups(~np.isnan(list(rows.values())).any(axis=0), trial)
+    groups, noun = _groups(np.sum(np.isnan(list(rows.values())), axis=0) == 0, trial)
     if groups.max() < 1:
         raise ValueError("The held-out data are one observation, so a difference in their score has no error bar.")
     return {
