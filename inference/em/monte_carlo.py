@@ -148,7 +148,6 @@ class _Chain:
         return draws, means
 
 
-@compiled("names", "batched")
 @compiled("names", "batched", is_brief=True)
 def to_point(program: Program, values: Values, names: tuple[str, ...], batched: bool = False) -> Any:
     """The sites `names` as one unconstrained vector."""
