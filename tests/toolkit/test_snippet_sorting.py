@@ -67,6 +67,18 @@ def test_two_sizes_of_one_shape_are_one_unit_only_if_their_times_say_so(change, 
     )
 
 
+@pytest.mark.parametrize("n_units", [1, 2])
+def test_like_tiles_are_two_units_if_they_share_neither_bursts_nor_a_refractory_period(n_units):
+    rng = np.random.default_rng(0)
+    bursts = np.cumsum(0.03 + rng.exponential(0.1, (2, 800, 1)), axis=1) + np.array([0, 5e-3, 11e-3])
+    side = rng.random(2400) < 0.5
+    trains = bursts.reshape(2, -1) if n_units == 2 else [bursts[0].ravel()[half] for half in (side, ~side)]
+    shapes = spikes(6.0, [GAINS[0], GAINS[0] + [0, 0.08, 0, 0]])
+    points = [shape[10] + rng.normal(size=(len(times), 4)) for shape, times in zip(shapes, trains, strict=True)]
+    both = [tile_units.Tile(s, s.ravel(), p, t) for s, p, t in zip(shapes, points, trains, strict=True)]
+    assert tile_units.owners(both, np.eye(128)).max() + 1 == n_units
+
+
 def test_without_times_only_several_channels_can_join_two_sizes():
     peaks = np.repeat([16.0, 11.0], 300)
     assert [sort(spikes(peaks, gains)).n_units for gains in (GAINS[0], GAINS[0, :1])] == [1, 2]

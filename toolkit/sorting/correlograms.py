@@ -29,6 +29,11 @@ def count_pairs(first: np.ndarray, second: np.ndarray, low: float, high: float) 
     return count_following(first, second, low, high) + count_following(second, first, low, high)
 
 
+def blind_time(times: np.ndarray) -> float:
+    """The seconds within which detection finds no two events, judged from the times of all."""
+    return float(np.quantile(np.diff(times), 0.002)) if len(times) > 1 else 0.0
+
+
 def log_chance_of_violations(train: np.ndarray, levels: np.ndarray, blind: float) -> np.ndarray:
     """Of the train's count of too short intervals, if other neurons' spikes bring it to these shares of chance."""
     low = min(max(blind, _BLIND), _SILENT)

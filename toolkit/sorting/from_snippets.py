@@ -1,6 +1,7 @@
 """Sort snippets, where there is no trace to match templates to."""
 
 import dataclasses
+import functools
 
 import numpy as np
 
@@ -76,7 +77,8 @@ def assigned(
     else:
         kept = np.array([len(part) >= clustering.MIN_EVENTS for part in parts], bool)
         owner = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)[owner]
-    return snippets, extracted, tile_units.probabilities(joint[:, order], owner, clock)[np.argsort(order)]
+    refitted = functools.partial(tiles.refitted, points[order], extracted.rejected[order])
+    return snippets, extracted, tile_units.probabilities(joint[:, order], owner, clock, refitted)[np.argsort(order)]
 
 
 def _modes(extracted: features.Features, rng: np.random.Generator) -> list[np.ndarray]:

@@ -18,11 +18,13 @@ _SHRUNK, _ACROSS_A_VALLEY, _ACROSS_A_DIP, _ON_THE_LEVEL, _IN_A_BURST = 0.06, 0.0
 _BLURRED = 4.0  # noise sd, within which faint neurons cannot be told apart without a valley
 _SMALL, _SMALLEST = 0.75, 0.45  # of a neuron's usual spike. Below the first, the mass of distant neurons may begin.
 _FOLLOWS, _MAY_FOLLOW = 0.4, 0.15  # of a tile's spikes, those that follow a larger tile's beyond chance
+_TWO = -5.0  # nats for one neuron from two units' times, under which no likeness of shape joins them
 _BURSTS = np.array([6e-3, 12e-3, 25e-3, 50e-3])[:, None]  # seconds within which they may follow
 
 _LAGS = np.array([0.0, 2e-3, 6e-3, 12e-3, 25e-3, 60e-3])  # seconds since a unit's last spike, at which its odds change
 _PSEUDO_SPIKES = 2.0
 _ROUNDS, _SETTLED = 80, 3e-5  # the most, and the mean change in a probability at which they stop
+_REFITS = range(3, 25, 3)  # the rounds in which the tiles are fitted again
 _STRIDE = 1.5  # the power of each round's correction, since they shrink slowly
 
 
@@ -50,6 +52,7 @@ def owners(tiles: list[Tile], whitener: np.ndarray) -> np.ndarray:
     sizes, owner = np.array([tile.size for tile in tiles]), np.arange(len(tiles))
     misfits = np.where(sizes[:, None] >= sizes, misfits, misfits.T)
     weights, timed = sizes * [len(tile.points) for tile in tiles], tiles[0].times is not None
+    blind = correlograms.blind_time(np.sort(np.concatenate([tile.times for tile in tiles]))) if timed else 0.0
     alike = (misfits < _IN_A_BURST) | (misfits * np.minimum.outer(sizes, sizes) < _BLURRED)
     pairs = sorted(np.argwhere(np.triu(alike, 1)).tolist(), key=lambda pair: misfits[*pair])
     for pair in pairs * (1 + timed):  # a unit that has grown may have more followers
@@ -60,17 +63,21 @@ def owners(tiles: list[Tile], whitener: np.ndarray) -> np.ndarray:
         misfit = max(misfits[large, small], misfits[core, other] / 1.25)
         leader = None
         if timed:
-            leader = np.sort(np.concatenate([tiles[k].times for k in np.flatnonzero(owner == owner[large])]))
+            units = (np.flatnonzero(owner == owner[tile]) for tile in (large, small))
+            leader, follower = (np.sort(np.concatenate([tiles[k].times for k in unit])) for unit in units)
+            if _fire_apart(leader, follower, float(np.linalg.norm(tiles[core].white - tiles[other].white)), blind):
+                continue
         if _are_one(tiles[large], tiles[small], misfit, sizes[[core, other]], leader):
             owner[owner == owner[small]] = owner[large]
     return np.unique(owner, return_inverse=True)[1]
 
 
-def probabilities(joint: np.ndarray, owner: np.ndarray, times: Any) -> np.ndarray:
+def probabilities(joint: np.ndarray, owner: np.ndarray, times: Any, refitted: Any = None) -> np.ndarray:
     """Each event's probabilities (N, K + 1), from the `log_joint` (tiles + 1, N) and the tiles' units, or −1.
 
     With `times`, in order, each tile's odds depend on how long ago its unit last fired. They are learnt by iterative
     scaling, so a unit is refractory, and likelier to give a small spike in a burst, as far as its own spikes show.
+    `refitted` takes the tiles' shares (tiles, N) to a new `joint`, so that the times sharpen the tiles too.
     """
     members = np.eye(owner.max() + 2)[owner].T
     shares = alone = special.softmax(joint, axis=0)
@@ -78,7 +85,10 @@ def probabilities(joint: np.ndarray, owner: np.ndarray, times: Any) -> np.ndarra
         return (members @ shares).T
     weights, odds = shares.mean(axis=1, keepdims=True) + 1e-12, np.ones((len(owner), len(_LAGS)))
     bounds, factors = np.searchsorted(times, times - _LAGS[:, None]), np.ones(shares.shape)
-    for _ in range(_ROUNDS):
+    for turn in range(_ROUNDS):
+        if refitted and turn in _REFITS:
+            alone = special.softmax(refitted(shares[:-1]), axis=0)
+            weights = np.r_[shares[:-1].mean(axis=1, keepdims=True) + 1e-12, weights[-1:]]
         priors = weights * factors / (weights.T @ factors)
         for unit, fired in enumerate(members[:-1] @ shares):
             silence = np.r_[0, np.cumsum(np.log1p(1e-9 - np.minimum(fired, 1)))]
@@ -105,6 +115,13 @@ def _misfits(tile: Tile, others: list[Tile], whitener: np.ndarray) -> np.ndarray
     sizes, counts = np.array([(other.size, len(other.points)) for other in others]).T
     noise = max(len(targets) - len(forms), 0) * (1 / counts + (sizes / tile.size) ** 2 / len(tile.points))
     return np.sqrt(np.maximum(np.sum((targets - forms.T @ filters) ** 2, axis=0) - 0.8 * noise, 0)) / sizes
+
+
+def _fire_apart(first: np.ndarray, second: np.ndarray, distance: float, blind: float) -> bool:
+    """Whether two trains share neither a refractory period nor bursts. Their waveforms lie `distance` sd apart."""
+    evidence = correlograms.refractory_evidence(first, second, blind)
+    evidence += correlograms.burst_evidence(first, second, distance)
+    return evidence < _TWO and _following(first, second) < _FOLLOWS
 
 
 def _are_one(large: Tile, small: Tile, misfit: float, sizes: np.ndarray, leader: Any) -> bool:

@@ -18,10 +18,10 @@ _MOST_TILES = 48
 _MOST_EVENTS = 12_000  # to which tiles are fitted
 
 
-def fitted(points: np.ndarray, shares: np.ndarray, iterations: int) -> tuple[Fitted, np.ndarray]:
+def fitted(points: np.ndarray, shares: np.ndarray, iterations: int, held: bool = False) -> tuple[Fitted, np.ndarray]:
     """EM from each tile's `shares` (K, N) of points (N, D). Return the tiles and their `log_joint` (K + 1, N).
 
-    The cost is O(N K D²) an iteration.
+    If the shares are `held`, only the Student scales are iterated. The cost is O(N K D²) an iteration.
     """
     size, scales = points.shape[1], np.ones(shares.shape)
     for _ in range(iterations):
@@ -33,7 +33,7 @@ def fitted(points: np.ndarray, shares: np.ndarray, iterations: int) -> tuple[Fit
         tiles = Fitted(counts / len(points), center, cov, _DF)
         squares = tiles.squares(points)
         joint = _with_outliers(tiles, points, squares)
-        shares, scales = special.softmax(joint, axis=0)[:-1], (_DF + size) / (_DF + squares)
+        shares, scales = shares if held else special.softmax(joint, axis=0)[:-1], (_DF + size) / (_DF + squares)
     return tiles, joint
 
 
@@ -45,6 +45,11 @@ def log_joint(tiles: Fitted, points: np.ndarray, strange: np.ndarray) -> np.ndar
     joint = _with_outliers(tiles, points, tiles.squares(points))
     joint[-1, strange] += np.log(100)
     return joint
+
+
+def refitted(points: np.ndarray, strange: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """The `log_joint` of tiles that are fitted to these `shares` (K, N), which more than the points has informed."""
+    return log_joint(fitted(points, shares, 3, held=True)[0], points, strange)
 
 
 def covering(points: np.ndarray, parts: list[np.ndarray]) -> tuple[Fitted, np.ndarray]:
