@@ -8,6 +8,7 @@ import neuropyro
 from neuropyro.models import TemplateSorter
 from neuropyro.models.sorting.templates.densities import log_density
 from neuropyro.models.sorting.templates.em import Share, Spikes, assigned, fitted
+from neuropyro.models.sorting.templates.truncation import true_sizes
 from tests.helpers import QUIET
 
 
@@ -16,6 +17,18 @@ def test_the_density_is_a_normal_one_with_the_amplitude_integrated_out():
     laws = (stats.multivariate_normal(cov=np.diag(v) + np.outer(s, s)) for v, s in zip(variances, stretch, strict=True))
     exact = [law.logpdf(offset) for law, offset in zip(laws, offsets, strict=True)]
     np.testing.assert_allclose(log_density(offsets, variances, stretch) - 2.5 * np.log(2 * np.pi), exact)
+
+
+@pytest.mark.parametrize("sizes", [[4.0], [5.5], [30.0], [12, 9, 7, 5, 4, 3, 2.5, 3, 4, 6]])
+def test_a_size_is_recovered_from_the_spikes_that_pass_the_bar(sizes):
+    rng, sizes = np.random.default_rng(0), np.array(sizes)
+    heights = np.hypot(
+        rng.normal(sizes, 1, (2000, len(sizes))), rng.normal(size=(2000, len(sizes)))
+    )  # at its best time
+    seen = heights > 3.7
+    means = heights.mean(axis=0, where=seen)
+    found = true_sizes(means, 0.0, 3.7, seen.sum(axis=0), np.full(len(sizes), 100.0))
+    np.testing.assert_allclose(found, sizes, atol=0.3)  # the means are up to 1.8 too large
 
 
 @pytest.mark.parametrize(
@@ -44,7 +57,7 @@ def test_the_sampler_parts_overlaps_and_agrees_with_the_em_of_sort():
 
     windows, nothing = voltage[onsets[10:400, None] + np.arange(6)].astype(np.float32), np.zeros(6, np.float32)
     clock = np.arange(390.0), nothing, nothing + 1 / 6, np.zeros((6, 6), np.float32), 1.0
-    spikes = Spikes(windows, *clock, np.zeros(1), np.full(1, 390.0), False)
+    spikes = Spikes(windows, *clock, np.zeros(1), np.full(1, 390.0), False, np.eye(6, dtype=np.float32))
     neurons = [fitted(spikes, Share.of(np.flatnonzero(labels[10:400] == unit))) for unit in range(2)]
     share = assigned(spikes, neurons, 20).shares[1]
     differences = np.abs(np.bincount(share.rows, share.own, 390) - sampled[10:400])

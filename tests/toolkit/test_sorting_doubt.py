@@ -6,7 +6,7 @@ from scipy import special, stats
 
 import neuropyro
 from neuropyro.models.sorting.templates.em import Spikes
-from neuropyro.sorting import accuracy, doubt, survey, units
+from neuropyro.sorting import accuracy, doubt, from_trace, survey, units
 from neuropyro.sorting.learning import is_near
 from neuropyro.sorting.regrouping import regrouped
 from tests.helpers import QUIET
@@ -20,12 +20,12 @@ def train(rng, rate, stop, start=0.0):
     return times[times < stop - 0.01]
 
 
-def tetrode(rng, duration, *neurons):
+def tetrode(rng, duration, *neurons, width=1.6e-4):
     """White noise of sd 1, and for each neuron its times and its peaks (4) or (spikes, 4)."""
     voltage = rng.standard_normal((round(duration * RATE), 4), np.float32)
     for times, peaks in neurons:
         samples = np.round(times * RATE).astype(int)[:, None] + np.arange(-20, 45)
-        lag = (samples / RATE - times[:, None]) / 1.6e-4
+        lag = (samples / RATE - times[:, None]) / width
         shape = 0.3 * np.exp(-0.5 * ((lag - 4) / 2) ** 2) - np.exp(-0.5 * lag**2)
         np.add.at(voltage, samples, shape[..., None] * np.reshape(peaks, (-1, 1, 4)))
     return voltage
@@ -153,7 +153,8 @@ def spikes_of(rng, *neurons, duration=100):
     features = np.concatenate([center + rng.normal(size=(len(own), 8)) for own, center in neurons]).astype(np.float32)
     order, knots = np.argsort(times), np.arange(2.0, duration, 4)
     shapes = np.zeros(8, np.float32), np.full(8, 1 / 8, np.float32), 0.5 * np.roll(np.eye(8, dtype=np.float32), 4, 1)
-    spikes = Spikes(features[order], times[order], *shapes, RATE, knots, np.full(len(knots), 4.0), True)
+    exposure, white = np.full(len(knots), 4.0), np.eye(8, dtype=np.float32)
+    spikes = Spikes(features[order], times[order], *shapes, RATE, knots, exposure, True, white)
     return spikes, np.repeat(np.arange(len(neurons)), [len(own) for own, _ in neurons])[order]
 
 
@@ -200,3 +201,34 @@ def test_spikes_lost_under_the_threshold_count_as_false_negatives():
     lost = np.sum(~is_near(times, sorting.times[sorting.labels == 0], 4e-4))
     assert lost > 200
     assert 0.5 < sorting.quality["false_negatives"][0] / lost < 2
+
+
+def test_the_noise_in_the_features_is_white_though_a_spike_reaches_beyond_the_band(monkeypatch):
+    rng, seen = np.random.default_rng(0), []
+    monkeypatch.setattr(from_trace, "regrouped", lambda *given: seen.append(given[0]) or regrouped(*given))
+    times = train(rng, 40, 24)
+    neuropyro.sort(tetrode(rng, 24, (times, STEADY), width=2.8e-4), rate=RATE, band=(600, 6000), **QUIET)
+    features = seen[0].features[is_near(seen[0].times, times, 4e-4)]
+    axis = features.mean(axis=0) / np.linalg.norm(features.mean(axis=0))
+    assert np.var(features @ seen[0].colour @ axis) < 0.8  # as matching saw it
+    assert np.var(features @ axis) == pytest.approx(1, abs=0.15)  # 3 standard errors
+
+
+def test_three_spikes_at_once_are_parted():
+    rng, peaks = np.random.default_rng(0), [(40, 30, 12, 8), (30, 36, 20, 10), (24, 20, 30, 22)]
+    piles = np.arange(0.5, 24, 3)  # too few for a template of their own
+    trains = [train(rng, 10, 24) for _ in peaks]
+    piled = piles + rng.uniform(-2e-4, 2e-4, (3, len(piles)))
+    trains = [np.r_[own[~is_near(own, piles, 0.01)], more] for own, more in zip(trains, piled, strict=True)]
+    sorting = sort(tetrode(rng, 24, *zip(trains, peaks, strict=True)))
+    assert sorting.n_units == 3
+    assert np.sum(is_near(sorting.times[sorting.probabilities[:, :3].max(axis=1) > 0.9], piles, 5e-4)) >= 22  # of 24
+
+
+def test_a_clear_neighbour_casts_no_doubt_on_a_faint_neuron_but_a_crowd_does():
+    rng, axes = np.random.default_rng(0), np.eye(8)
+    faint, others = (train(rng, 1.5, 100), 5.8 * axes[0]), train(rng, 15, 100)
+    spikes, labels = spikes_of(rng, faint, (others, 7 * axes[1]))
+    assert len(units.chosen(spikes, regrouped(spikes, labels), None)[1]) == 2
+    spikes, labels = spikes_of(rng, faint, (others, rng.normal(0, 2.2, (len(others), 8))))
+    assert len(units.chosen(spikes, regrouped(spikes, np.where(labels, -1, 0)), None)[1]) == 0

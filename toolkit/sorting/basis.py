@@ -7,6 +7,7 @@ import numpy as np
 from .templates import Frame, Template
 
 _COURSES = 8  # time courses on each channel
+_QUIETEST = 0.25  # the least variance of the noise along an axis. What the filters removed must not be raised again.
 _WIDTHS = np.array([1.2e-4, 2.5e-4, 5e-4])  # seconds, of the peaks that stand for neurons not yet seen
 
 
@@ -25,7 +26,16 @@ class Basis(NamedTuple):
     @property
     def slope(self) -> np.ndarray:
         """(D, D), which takes features to their change over a sample."""
-        return self.features(np.gradient(self.axes, axis=0).transpose(2, 0, 1))
+        lags = np.arange(len(self.axes))[:, None] - np.arange(len(self.axes))
+        derivative = (np.where(lags % 2, -1, 1) * (lags != 0) / np.where(lags, lags, 1)).astype(np.float32)  # of sinc
+        return self.features(derivative @ self.axes.transpose(2, 0, 1))
+
+
+def noise_colour(scatter: np.ndarray, count: int) -> np.ndarray:
+    """(D, D), the symmetric root of the features' covariance, from their scatter over so many windows of noise."""
+    prior = 10 * len(scatter)  # windows, by which it is taken to be white
+    variances, axes = np.linalg.eigh((scatter + prior * np.eye(len(scatter))) / (count + prior))
+    return ((axes * np.sqrt(np.maximum(variances, _QUIETEST))) @ axes.T).astype(np.float32)
 
 
 def basis_of(templates: list[Template], frame: Frame, n_channels: int, fewest: int) -> Basis:

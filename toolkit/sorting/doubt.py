@@ -71,9 +71,10 @@ def doubts_of(labels: np.ndarray, probabilities: np.ndarray, features: np.ndarra
     n_units, order = probabilities.shape[1] - 1, np.arange(len(labels)) if times is None else np.argsort(times)
     members = [order[labels[order] == unit] for unit in range(n_units)]
     trains, energy = [Train(features, times).take(rows) for rows in members], np.einsum("nd,nd->n", features, features)
-    blind = 0.0 if times is None or len(times) < 2 else float(np.quantile(np.diff(times[order]), 0.002))
+    blind = 0.0 if times is None else correlograms.blind_time(times[order])
     strays = [np.sum(1 - probabilities[rows, unit]) / max(len(rows), 1) for unit, rows in enumerate(members)]
-    purities = [purity(trains[k], crowding(energy, members[k]), strays[k], blind) for k in range(n_units)]
+    crowds = [crowding(energy, rows, labels < 0) for rows in members]
+    purities = [purity(*each, blind) for each in zip(trains, crowds, strays, strict=True)]
     same = np.eye(n_units)
     for i, j in itertools.combinations(range(n_units), 2):
         same[i, j] = same[j, i] = special.expit(log_odds_of_same(trains[i], trains[j], blind))
@@ -93,9 +94,13 @@ def without_jitter(features: np.ndarray, waveforms: np.ndarray, labels: np.ndarr
     return features / np.sqrt(max(np.median(seconds), 1.0))
 
 
-def crowding(energy: np.ndarray, rows: np.ndarray) -> float:
-    """The other events of about a unit's size, for each of its own. `energy` (N) is that of all the features."""
+def crowding(energy: np.ndarray, rows: np.ndarray, unresolved: np.ndarray) -> float:
+    """The `unresolved` (N) events of about a unit's size, for each of its own. `energy` (N) is that of the features.
+
+    A clear neighbour does not count: however often it fires, it is one neuron, and has a cluster of its own.
+    """
     like = np.abs(np.log((energy + 1e-9) / np.median(energy[rows] + 1e-9))) < 0.5 if len(rows) else energy < 0
+    like = like * unresolved
     return float((like.sum() - like[rows].sum()) / max(len(rows), 1))
 
 

@@ -12,7 +12,7 @@ from ..models.sorting.templates.em import Assignment, Spikes
 from ..models.sorting.views import hard_labels
 from ..system.jobs import in_threads
 from . import artefacts, clustering, learning, search, units
-from .basis import basis_of
+from .basis import basis_of, noise_colour
 from .blocks import Block, Blocks
 from .conditioning import thinned
 from .detection import signed
@@ -45,6 +45,7 @@ def sort_group(blocks: Blocks, stages: Stages, sign: str, threshold: float, drif
             events = Events(*map(np.concatenate, zip(*(part.events for part in parts), strict=True)))
             masked = artefacts.joined([stretch for part in parts for stretch in part.masked])
             spikes = _spikes(scanner, events, parts, drift)
+            events = events._replace(features=spikes.features)  # so that only one copy is held
             found = regrouped(spikes, events.template)
             if turn == _SEARCHES:
                 break
@@ -85,8 +86,10 @@ def _spikes(scanner: Scanner, events: Events, parts: list[Scanned], drift: bool)
     live = middles[sorted_time > 0] if sorted_time.any() else middles
     knots = np.array([group.mean() for group in np.array_split(live, min(len(live), _MOST_KNOTS))])
     exposure = np.bincount(nearest(knots, middles), sorted_time, len(knots)).clip(1) / blocks.rate
-    shapes = basis.mean, basis.variance, basis.slope
-    return Spikes(events.features, events.times, *shapes, scanner.frame.rate, knots, exposure, drift)
+    colour = noise_colour(*map(sum, zip(*(part.noise for part in parts), strict=True)))
+    whitener = np.linalg.inv(colour)
+    shapes = basis.mean @ whitener, basis.variance @ whitener**2, colour @ basis.slope @ whitener
+    return Spikes(events.features @ whitener, events.times, *shapes, scanner.frame.rate, knots, exposure, drift, colour)
 
 
 def _sorting(
@@ -127,7 +130,7 @@ def _sorting(
         result = _by_mixture(reduced, labels, probabilities, stages)
     else:
         axes = np.zeros((len(scanner.frame.offsets[scanner.frame.core]), len(noise), features.shape[1]), np.float32)
-        axes[:, used] = scanner.basis.axes[scanner.frame.core]
+        axes[:, used] = scanner.basis.axes[scanner.frame.core] @ spikes.colour
         posterior = posterior_of(neurons, axes, probabilities, unknown[rows], stages.seed)
         result = clustering.Clustering(probabilities, posterior)
     stretches = np.array([stretch[:2] for stretch in masked], float).reshape(-1, 2) / blocks.rate

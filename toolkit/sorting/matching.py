@@ -1,7 +1,7 @@
 """Spike times under the superposition of templates in white noise (Sahani 1999, §5.13; Paninski 2009, §5).
 
 Matched filters propose spikes, the largest first. Each is then refitted in turn with its neighbours subtracted,
-and where one still fits badly, the best two are sought jointly.
+and where one still fits badly, the best two are sought jointly. Last, the worst piles are searched for three.
 """
 
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from scipy import fft, special
 from ..models.sorting.templates.em import BURST
 from .amplitudes import MAX_AMPLITUDE, MIN_AMPLITUDE
 from .dictionary import Dictionary
-from .overlaps import best_pairs
+from .overlaps import best_pile
 from .snippets import interpolate
 
 ROUNDS, FEW_ROUNDS = 6, 3
@@ -23,6 +23,9 @@ _FAINT = -2.0  # log odds. Doubtful spikes are kept, or a small unit's rate and 
 _WHOLE = 0.75  # amplitude
 _COLOURS = 3  # spikes this many apart are refitted at once
 _BATCH = 64  # windows searched for pairs at once, which keeps the tables in the cache
+_POOR = 1.4  # times a template's usual misfit
+_PILES = 4  # the most in a trace that are searched for three spikes
+_FINALISTS, _PILE_FINALISTS = 3, 24
 
 # Seconds.
 _ABSOLUTE_REFRACTORY, _RELATIVE_REFRACTORY = 7e-4, 2e-3
@@ -78,6 +81,9 @@ class Match:
             if turn and not (self._search_pairs() or proposed):
                 break
         self._settle()
+        if rounds > FEW_ROUNDS:
+            self._search_piles()
+            self._settle()
 
     def waveforms(self, part: slice = slice(None)) -> np.ndarray:
         """(N, samples, channels): a `part` of each spike's waveform, aligned, and with the others subtracted."""
@@ -210,46 +216,67 @@ class Match:
         partner = firm[np.arange(len(firm)) + side * (gap < _PAIRED)]
         template = spikes["template"][firm]
         doubtful = dictionary.is_unusual(template, spikes["amplitude"][firm]) | (gap < _ENTANGLED)
-        doubtful |= self.misfits()[firm] > 1.4 * dictionary.misfit[template]
+        doubtful |= self.misfits()[firm] > _POOR * dictionary.misfit[template]
         doubtful &= ~(spikes["searched"][firm] & spikes["searched"][partner])
         first, second = np.unique(np.sort([firm[doubtful], partner[doubtful]], axis=0), axis=1)
         # Moves that are made at once must not interact. Those that wait are made in the next round.
         apart = np.diff(spikes["time"][first], prepend=-np.inf) > self.frame.samples(_SHADOW)
         apart[1:] &= first[1:] > second[:-1]
-        first, second = first[apart], second[apart]
-        added = [self._replace(first[i : i + _BATCH], second[i : i + _BATCH]) for i in range(0, len(first), _BATCH)]
+        groups = np.stack([first, np.where(second == first, -1, second)], axis=1)[apart]
+        added = [self._replace(groups[i : i + _BATCH], thorough=False) for i in range(0, len(groups), _BATCH)]
         self._tidy(*added)
         return any(map(len, added))
 
-    def _replace(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        """The spikes that take the place of some pairs. A spike with no partner is paired with itself."""
-        dictionary, old = self.dictionary, self.spikes[np.stack([first, second], axis=1)]
-        self.spikes["searched"][first] = self.spikes["searched"][second] = True
-        old["presence"][first == second, 1] = 0
-        centers = self._centers(old["time"].mean(axis=1))
-        drawn = self._drawn(old[:, 0], centers) + self._drawn(old[:, 1], centers)
+    def _search_piles(self) -> None:
+        """Replace the spikes around each of the worst fits with the best three or fewer."""
+        times, dictionary = self.spikes["time"], self.dictionary
+        ratios = self.misfits() / dictionary.misfit[self.spikes["template"]] * (self.spikes["presence"] > 0.5)
+        groups: list[np.ndarray] = []
+        while dictionary.size > 1 and len(groups) < _PILES and ratios.max(initial=0) > _POOR:
+            lags = np.abs(times - times[ratios.argmax()])
+            nearest = np.argsort(lags)[:4]
+            groups.append(np.full(4, -1))
+            groups[-1][: len(nearest)] = np.where(lags[nearest] < self.frame.samples(_PAIRED), nearest, -1)
+            ratios[lags < 2 * self.frame.samples(_SHADOW)] = 0
+        if groups:
+            self._tidy(self._replace(np.array(groups), thorough=True))
+
+    def _replace(self, groups: np.ndarray, thorough: bool) -> np.ndarray:
+        """The spikes that take the place of some `groups` (n, ...) of rows, padded with −1.
+
+        A `thorough` search goes up to three. It could mimic part of nearly anything, such as a new neuron's spike, so
+        the spikes that it finds must be whole, and fit well.
+        """
+        dictionary, old, held = self.dictionary, self.spikes[groups], groups >= 0
+        self.spikes["searched"][groups[held]] = True
+        old["presence"] *= held
+        centers = self._centers(np.average(old["time"], axis=1, weights=held))
+        drawn = sum(self._drawn(column, centers) for column in old.T)
         windows = self._windows[self._origins(centers)] + drawn
-        variance = 1 + dictionary.variability[old["template"]].max(axis=1) / 2
+        variance = 1 + np.max(dictionary.variability[old["template"]] * held, axis=1) / 2
         priors = dictionary.log_prior(old["template"], old["amplitude"], variance[:, None])
         present = np.einsum("nd,nd->n", drawn, windows - drawn / 2, dtype=float) / variance
         present += np.where(old["presence"] > 0, priors, 0).sum(axis=1)
 
-        pairs, new = best_pairs(dictionary, windows, variance), np.zeros(old.shape, _SPIKE)
-        new["template"], new["time"], new["amplitude"] = pairs.template, pairs.shift, pairs.amplitude
-        new["presence"] = new["own"] = new["unsettled"] = new["searched"] = True
-        shifts, products = dictionary.best_shifts(windows, wide=True)
-        log_odds, amplitudes = dictionary.log_odds(products, variance[:, None])
-        alone = np.flatnonzero(log_odds.max(axis=1) > pairs.log_odds)
-        best = alone, log_odds[alone].argmax(axis=1)
-        new["template"][alone, 0], new["time"][alone, 0] = best[1], shifts[best]
-        new["amplitude"][alone, 0], new["presence"][alone, 1] = amplitudes[best], 0
-        new["time"] += centers[:, None]
+        most, finalists = (min(dictionary.size, 3), _PILE_FINALISTS) if thorough else (2, _FINALISTS)
+        new, bar = np.zeros((len(groups), most), _SPIKE), present + 0.5
+        for count in range(1, most + 1):
+            pile, trial = best_pile(dictionary, windows, variance, count, finalists), np.zeros_like(new)
+            some, better = trial[:, :count], pile.log_odds > bar
+            some["template"], some["amplitude"] = pile.template, pile.amplitude
+            some["time"] = centers[:, None] + pile.shift
+            some["presence"] = some["own"] = some["unsettled"] = some["searched"] = True
+            if thorough:
+                left = (windows - sum(self._drawn(column, centers) for column in some.T))[:, dictionary.core]
+                better &= np.einsum("nd,nd->n", left, left) < _POOR * dictionary.misfit[pile.template].max(axis=1)
+                better &= pile.amplitude.min(axis=1) >= _WHOLE
+            new[better], bar[better] = trial[better], pile.log_odds[better]
 
-        better = np.maximum(log_odds.max(axis=1), pairs.log_odds) > present + 0.5
-        new, centers = new[better], centers[better]
-        self._subtract(centers, self._drawn(new[:, 0], centers) + self._drawn(new[:, 1], centers) - drawn[better])
-        self._unsettle(first[better])
-        self.spikes["presence"][first[better]] = self.spikes["presence"][second[better]] = 0
+        moved = new["presence"][:, 0] > 0
+        new, centers, gone = new[moved], centers[moved], groups[moved][held[moved]]
+        self._subtract(centers, sum(self._drawn(column, centers) for column in new.T) - drawn[moved])
+        self._unsettle(gone)
+        self.spikes["presence"][gone] = 0
         return new[new["presence"] > 0]
 
 

@@ -1,6 +1,7 @@
 """Split and merge the neurons of an assignment until each is probably one, and no two are probably the same."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 
@@ -38,11 +39,11 @@ def train_of(spikes: Spikes, neuron: Neuron, template: np.ndarray | None = None)
     return doubt.Train(neuron.without_drift(spikes, rows, template), spikes.times[rows])
 
 
-def purity_of(spikes: Spikes, neuron: Neuron) -> doubt.Purity:
-    """Whether it is one neuron."""
+def purity_of(spikes: Spikes, neuron: Neuron, unresolved: Any = True) -> doubt.Purity:
+    """Whether it is one neuron. `unresolved` (N) is each event's probability of being a spike of no clear unit."""
     own = neuron.share.own
     strays = np.sum((1 - own)[own > 0.5]) / max(np.sum(own > 0.5), 1)
-    return doubt.purity(train_of(spikes, neuron), doubt.crowding(spikes.energy, neuron.share.sure), strays)
+    return doubt.purity(train_of(spikes, neuron), doubt.crowding(spikes.energy, neuron.share.sure, unresolved), strays)
 
 
 def _split(spikes: Spikes, neuron: Neuron) -> list[Neuron]:

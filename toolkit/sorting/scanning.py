@@ -11,11 +11,11 @@ from .blocks import Block
 from .detection import signed
 from .learning import is_near, matched, with_artefacts
 from .matching import ROUNDS
-from .snippets import interpolate
+from .snippets import cut, interpolate
 from .survey import Piece, Survey
 from .templates import BEFORE, Frame, Template
 
-_ALONE, _RINGING = 1e-3, 6e-3  # seconds
+_ALONE, _RINGING, _NOISE_STEP = 1e-3, 6e-3, 2.5e-3  # seconds
 _LIKE = 0.2  # of its size, the most that a spike differs from a template that fits it
 
 
@@ -36,11 +36,12 @@ class Events(NamedTuple):
 
 
 class Scanned(NamedTuple):
-    """The samples that a block owns, its events, and its masked stretches."""
+    """The samples that a block owns, its events, its masked stretches, and some noise's scatter (D, D) and count."""
 
     span: tuple[int, int]
     events: Events
     masked: list[Stretch]
+    noise: tuple[np.ndarray, int]
 
 
 class Scanner(NamedTuple):
@@ -59,7 +60,8 @@ class Scanner(NamedTuple):
         samples, template, features = np.zeros(0), np.zeros(0, int), self.basis.features(np.zeros(0, np.float32))
         if not block.moving[:, self.survey.channels.used].any():
             events = Events(samples, template, features, block.filtered[:0])
-            return Scanned((block.start, block.stop), events, [Stretch(block.start, block.stop, "flat")])
+            flat = [Stretch(block.start, block.stop, "flat")]
+            return Scanned((block.start, block.stop), events, flat, (features.T @ features, 0))
         piece = self.survey.piece(block, step)
         if self.templates:
             match, piece = matched(piece, self.templates, ROUNDS)
@@ -83,7 +85,16 @@ class Scanner(NamedTuple):
         for reason, mask in piece.masks.items():
             edges = np.clip(block.first + step * artefacts.runs(mask), block.start, block.stop).tolist()
             masked += [Stretch(start, stop, reason) for start, stop in edges if stop > start]
-        return Scanned((block.start, block.stop), Events(times, template[rows], features[rows], amplitudes), masked)
+        events = Events(times, template[rows], features[rows], amplitudes)
+        return Scanned((block.start, block.stop), events, masked, self._noise(piece, residual, samples))
+
+    def _noise(self, piece: Piece, residual: np.ndarray, spikes: np.ndarray) -> tuple[np.ndarray, int]:
+        """Of the residual's features between spikes. Whitening stops at the band's edges, where a spike may not."""
+        places = np.arange(piece.start, int(piece.stop), self.frame.samples(_NOISE_STEP))
+        places = places[piece.keeps(places) & ~is_near(places, spikes, self.frame.samples(_ALONE))]
+        features = self.basis.features(cut(residual, places, self.frame.offsets))
+        features = features[np.einsum("nd,nd->n", features, features) < 2 * features.shape[1] + 30]
+        return features.T @ features, len(features)
 
     def _unmatched(self, piece: Piece, spikes: np.ndarray) -> np.ndarray:
         """The peaks beyond the threshold that are neither one of `spikes` nor the ringing of something larger."""

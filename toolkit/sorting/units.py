@@ -11,7 +11,7 @@ from . import correlograms, modes, regrouping
 # intervals must show that it is one neuron.
 _FAINT, _CLEAR = 4.5, 6.5
 _SINGLE = 0.8
-_SIZES, _CONFIDENT = (_CLEAR, 10.0, 14.0), (0.85, 0.72, 0.55)  # the mean probability of its spikes, by its size
+_SIZES, _CONFIDENT = (_CLEAR, 10.0, 14.0), (0.82, 0.7, 0.55)  # the mean probability of its spikes, by its size
 _SAME_PLACE = 0.75  # the cosine between the templates of one neuron, such as the first and last of a burst
 _SAME_SHAPE = 0.9
 _RESIDUAL_REACH, _BURST, _COINCIDENT = 7e-3, 2e-3, 1e-3  # seconds
@@ -23,7 +23,7 @@ Unit = list[Neuron]
 
 def chosen(spikes: Spikes, found: Assignment, n_units: int | None) -> tuple[Assignment, list[list[int]]]:
     """The assignment, made again if it takes that to have `n_units`, and the places in it of each unit's templates."""
-    clear = [neuron for neuron in found.neurons if _stands_out(spikes, neuron) and not _is_echo(spikes, neuron, found)]
+    clear = [neuron for neuron in _standing_out(spikes, found) if not _is_echo(spikes, neuron, found)]
     units = _linked(spikes, [neuron for neuron in clear if not _is_overlap(spikes, neuron, clear)])
     others = sorted(set(found.neurons).difference(*units), key=lambda neuron: neuron.size)
     while n_units and len(units) > n_units:
@@ -52,13 +52,18 @@ def _cosine(first: Neuron, second: Neuron) -> float:
     return float(first.template @ second.template / (first.size * second.size))
 
 
-def _stands_out(spikes: Spikes, neuron: Neuron) -> bool:
-    own, size = neuron.share.own, np.sqrt(max(neuron.size**2 - len(neuron.template) / neuron.count, 0))
-    confidence = own @ own / (neuron.count + 1)
-    if neuron.count < 0.9 * MIN_SPIKES or size < _FAINT or confidence < _CONFIDENT[-1]:
-        return False
-    clear = size > _CLEAR and confidence > np.interp(size, _SIZES, _CONFIDENT)
-    return bool(clear or regrouping.purity_of(spikes, neuron).single > _SINGLE)
+def _standing_out(spikes: Spikes, found: Assignment) -> list[Neuron]:
+    """Those that are clear of the noise, and the fainter ones that are probably single."""
+    clear, faint, unresolved = [], [], found.unknown.copy()
+    for neuron, share in zip(found.neurons, found.shares, strict=True):
+        own, size = neuron.share.own, np.sqrt(max(neuron.size**2 - len(neuron.template) / neuron.count, 0))
+        confidence = own @ own / (neuron.count + 1)
+        if neuron.count >= 0.9 * MIN_SPIKES and size >= _FAINT and confidence >= _CONFIDENT[-1]:
+            (clear if size > _CLEAR and confidence > np.interp(size, _SIZES, _CONFIDENT) else faint).append(neuron)
+        if neuron not in clear:
+            unresolved[share.rows] += share.own
+    clear += [neuron for neuron in faint if regrouping.purity_of(spikes, neuron, unresolved).single > _SINGLE]
+    return [neuron for neuron in found.neurons if neuron in clear]
 
 
 def _is_echo(spikes: Spikes, neuron: Neuron, found: Assignment) -> bool:

@@ -13,6 +13,7 @@ from scipy import ndimage, special
 
 from .densities import log_density
 from .drift import nearest, wander
+from .truncation import DETECTED, seen_share, true_sizes
 
 MIN_SPIKES = 10
 BURST = 15e-3
@@ -23,8 +24,9 @@ _STRAY_SIZE, _STRAY_SHARE = 5.0, 0.15  # of what is added to a stray spike: in n
 _PRIOR_SPIKES = 5.0  # by which a burst is taken to be like rest
 _SIZE_STEP = 1.3  # between the sizes that an unknown neuron may have
 _JITTER = 0.5  # samples, the sd of the error in a spike's time
-_DETECTED = 3.7  # the size that a spike's matched filter must reach
 _REFRACTORY = (7e-4, 2e-3)  # seconds, over which a neuron recovers
+_OVERLAP = 1e-3  # seconds
+_STRAYS = np.array([0.02, 0.1])  # the prior share of stray spikes, among those alone and those overlapped
 _SETTLED = 0.004  # the share of a neuron's spikes that may move without its being fitted again
 
 
@@ -41,6 +43,7 @@ class Spikes:
         knots: (knots) seconds, at which rates and templates are estimated.
         exposure: (knots), the seconds that were sorted around each.
         drift: Whether templates may change.
+        colour: (D, D), which takes features to those that matching saw, whose noise was not quite white.
     """
 
     features: np.ndarray
@@ -52,6 +55,7 @@ class Spikes:
     knots: np.ndarray
     exposure: np.ndarray
     drift: bool
+    colour: np.ndarray
 
     @functools.cached_property
     def knot(self) -> np.ndarray:
@@ -67,7 +71,7 @@ class Spikes:
     def sizes(self) -> np.ndarray:
         """Those that an unknown neuron's spike may have."""
         largest = max(np.sqrt(self.energy.max(initial=0)), 30.0)
-        return _DETECTED * _SIZE_STEP ** np.arange(np.log(largest / _DETECTED) / np.log(_SIZE_STEP) + 1)
+        return DETECTED * _SIZE_STEP ** np.arange(np.log(largest / DETECTED) / np.log(_SIZE_STEP) + 1)
 
     @functools.cached_property
     def unknown(self) -> np.ndarray:
@@ -79,10 +83,21 @@ class Spikes:
 
     @functools.cached_property
     def noise(self) -> np.ndarray:
-        """(N), each event's log intensity as a peak of the noise, by Rice's formula."""
-        steepness = np.linalg.norm(self.features @ self.slope, axis=1) / np.sqrt(self.energy + 1e-9)
-        peaks = self.rate * _DETECTED * np.median(steepness) / np.sqrt(2 * np.pi) if len(steepness) else 1.0
-        return np.log(peaks + 1e-9) - self.energy / 2
+        """(N), each event's log intensity as a peak of the noise, by Rice's formula.
+
+        That needs the curvature of a matched filter's peak. Only faint events can be noise, so it is measured on them.
+        """
+        size, rough = self.features.shape[1], np.sum(self.slope**2)  # what noise adds to an energy, and to a curvature
+        faint = self.features[self.energy < size + (1.5 * DETECTED) ** 2]
+        total = np.sum((faint @ self.slope) ** 2) + rough * (MIN_SPIKES * DETECTED**2 / size - len(faint))
+        curvature = max(total / (len(faint) + MIN_SPIKES), 0)
+        return np.log(self.rate * np.sqrt(curvature / (2 * np.pi)) + 1e-9) - self.energy / 2
+
+    @functools.cached_property
+    def overlapped(self) -> np.ndarray:
+        """(N), 1 where another event is so near that an error in its subtraction may show, and else 0."""
+        gaps = np.diff(self.times, prepend=-np.inf, append=np.inf)
+        return (np.minimum(gaps[:-1], gaps[1:]) < _OVERLAP).astype(np.int8)
 
     def at(self, path: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """(rows, D), a template (knots or 1, D) at the times of some events."""
@@ -117,18 +132,20 @@ class Neuron:
 
     Attributes:
         share: The spikes that it was fitted to.
-        path: (knots, D), or (1, D) if it does not drift.
+        path: (knots, D), or (1, D) if it does not drift: the mean of the spikes that were matched.
+        gain: (knots, 1) or (1, 1), which makes that the mean of all. It is under 1 where the smaller were missed.
         amplitude, spread: (2), the mean and sd of a spike's multiple of the template.
         burst_shape: (D), what a burst adds beside that.
         axes, variances: (D, D) and (D), of the noise and its own variation in shape.
         rates: (knots) in hertz, at rest.
         burst_rate: In hertz.
-        stray: The share of its spikes that are far from the rest, as unresolved overlaps are.
+        stray: (2), the share of its spikes that are far from the rest, among those alone and those overlapped.
         missed: The expected number of its spikes that were too small to be matched.
     """
 
     share: Share
     path: np.ndarray
+    gain: np.ndarray
     amplitude: np.ndarray
     spread: np.ndarray
     burst_shape: np.ndarray
@@ -136,7 +153,7 @@ class Neuron:
     variances: np.ndarray
     rates: np.ndarray
     burst_rate: float
-    stray: float
+    stray: np.ndarray
     missed: float
     template: np.ndarray
 
@@ -190,17 +207,25 @@ def fitted(spikes: Spikes, share: Share) -> Neuron:
     variances = 1 + np.where(variances > 1.05 * (1 + np.sqrt(fill)) ** 2, np.sqrt(np.maximum(gap**2 - 4 * fill, 0)), 0)
     variances = np.minimum(variances, 1 + (widest * size) ** 2 / 2)
 
-    seen = special.ndtr((np.sqrt(energy) * scale - _DETECTED) / np.sqrt(1 + energy * spread[bursting * 1] ** 2))
-    fired = own / np.maximum(seen, 0.3)
     firm = np.r_[times[own > 0.5], np.inf]
     total = spikes.exposure.sum()
     in_bursts = min(np.minimum(np.diff(firm), BURST).sum(), 0.9 * total)
-    rates = _rates(np.bincount(knot, fired * ~bursting, len(spikes.knots)), spikes.exposure * (1 - in_bursts / total))
-    burst_rate = (fired[bursting].sum() + 1) / (in_bursts + 1 / (own @ rates[knot] / own.sum()))
-    stray = float(np.clip((own.sum() - share.usual.sum() + 0.4) / (own.sum() + 20), 0.002, 0.15))
+    at_rest, resting = np.bincount(knot, own * ~bursting, len(spikes.knots)), spikes.exposure * (1 - in_bursts / total)
+    lengths = np.linalg.norm(path, axis=1) + 1e-9
+    bar = DETECTED * float(np.linalg.norm(rest) / (np.linalg.norm(rest @ spikes.colour) + 1e-9))
+    sizes = true_sizes(lengths, spread[0], bar, at_rest, resting)
+    seen = seen_share(sizes, spread[0], bar)
+    rates = _rates(at_rest, resting * seen)
+    fired = own[bursting] / np.maximum(
+        seen_share(ratio * np.resize(sizes, len(rates))[knot[bursting]], spread[1], bar), 0.3
+    )
+    burst_rate = (fired.sum() + 1) / (in_bursts + 1 / (own @ rates[knot] / own.sum()))
+    strays, every = (np.bincount(spikes.overlapped[share.rows], n, 2) for n in (share.own - share.usual, share.own))
+    stray = np.clip((strays + 20 * _STRAYS) / (every + 20), _STRAYS / 10, [0.15, 0.3])
     return Neuron(
         share,
         path,
+        (sizes / lengths).astype(np.float32)[:, None],
         np.array([1, ratio]),
         spread,
         change.astype(np.float32),
@@ -209,18 +234,9 @@ def fitted(spikes: Spikes, share: Share) -> Neuron:
         rates,
         burst_rate,
         stray,
-        max(float(np.sum(fired - own)), _faded(spikes, path, np.bincount(knot, own, len(spikes.knots)))),
+        float(rates @ (resting * (1 - seen)) + np.sum(fired - own[bursting])),
         (usual @ means / usual.sum()).astype(np.float32),
     )
-
-
-def _faded(spikes: Spikes, path: np.ndarray, counts: np.ndarray) -> float:
-    """The spikes that a drifting neuron lacks while it is faint, if it fires then as it does while it is clear."""
-    sizes = np.linalg.norm(path, axis=1)
-    if len(path) == 1 or (faint := sizes < min(1.7 * _DETECTED, np.quantile(sizes, 0.6))).sum() == 0:
-        return 0.0
-    rate = counts[~faint].sum() / spikes.exposure[~faint].sum()
-    return float(rate * spikes.exposure[faint].sum() - counts[faint].sum())
 
 
 class _Claim(NamedTuple):
@@ -233,7 +249,7 @@ class _Claim(NamedTuple):
 def _claim(spikes: Spikes, neuron: Neuron) -> _Claim:
     """The E-step of one neuron. A spike is judged by a template that was fitted without it."""
     share, size, rows = neuron.share, neuron.size, _within_reach(spikes, neuron)
-    features, times, means = spikes.features[rows], spikes.times[rows], spikes.at(neuron.path, rows)
+    features, times, means = spikes.features[rows], spikes.times[rows], spikes.at(neuron.gain * neuron.path, rows)
     since = _since(times, spikes.times[share.sure])
     state = (since < BURST) * 1
     offsets = features - neuron.amplitude[state, None].astype(np.float32) * means
@@ -251,7 +267,8 @@ def _claim(spikes: Spikes, neuron: Neuron) -> _Claim:
     stray = log_density(offsets, (doubt + added * spikes.shape_variance).astype(np.float32), np.float32(_WIDE) * means)
     rate = np.where(state, neuron.burst_rate, neuron.rates[spikes.knot[rows]])
     rate *= np.interp(since, _REFRACTORY, [1e-3, 1]) ** 2
-    return _Claim(rows, np.log(rate) + np.stack([usual + np.log1p(-neuron.stray), stray + np.log(neuron.stray)]))
+    odd = neuron.stray[spikes.overlapped[rows]]
+    return _Claim(rows, np.log(rate) + np.stack([usual + np.log1p(-odd), stray + np.log(odd)]))
 
 
 def _within_reach(spikes: Spikes, neuron: Neuron) -> np.ndarray:
@@ -282,7 +299,7 @@ def assigned(spikes: Spikes, neurons: list[Neuron], iterations: int, unknown_rat
     total, claims = spikes.exposure.sum(), {neuron: _claim(spikes, neuron) for neuron in neurons}
     floor = 0.2 / total
     rates = floor + (spikes.sizes[0] / spikes.sizes) ** 4 if unknown_rates is None else unknown_rates
-    seen = special.ndtr(spikes.sizes * np.linalg.norm(spikes.shape_mean) - _DETECTED).clip(0.1)
+    seen = special.ndtr(spikes.sizes * np.linalg.norm(spikes.shape_mean) - DETECTED).clip(0.1)
     top = spikes.unknown.max(axis=0, initial=-1e30)
     by_size = np.exp(spikes.unknown - top)
     for iteration in range(iterations + 1):
