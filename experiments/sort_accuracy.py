@@ -126,7 +126,10 @@ def summarise(rows: list[dict[str, Any]]) -> None:
         counts, claimed, right = sum(tables)
         doubtful = np.abs(claimed - right)[:-1].sum() / max(counts[:-1].sum(), 1)
         error = np.abs(claimed - right).sum() / counts.sum()
-        errors.append({"case": name, "error": error, "under_0.9": doubtful, "n_under_0.9": counts[:-1].sum()})
+        exact = np.random.default_rng(0).binomial(counts.astype(int), claimed / counts.clip(1), (5000, len(counts)))
+        chance = np.abs(claimed - exact)[:, :-1].sum(axis=1).mean() / max(counts[:-1].sum(), 1)
+        few = {"under_0.9": doubtful, "n_under_0.9": counts[:-1].sum(), "by_chance": chance}
+        errors.append({"case": name, "error": error} | few)
         shown = counts >= 30
         axes.plot(claimed[shown] / counts[shown], right[shown] / counts[shown], "o-", label=name)
     show("Expected calibration error, of all events and of the doubtful alone", errors)
