@@ -86,7 +86,7 @@ def _spikes(scanner: Scanner, events: Events, parts: list[Scanned], drift: bool)
     live = middles[sorted_time > 0] if sorted_time.any() else middles
     knots = np.array([group.mean() for group in np.array_split(live, min(len(live), _MOST_KNOTS))])
     exposure = np.bincount(nearest(knots, middles), sorted_time, len(knots)).clip(1) / blocks.rate
-    colour = noise_colour(*map(sum, zip(*(part.noise for part in parts), strict=True)))
+    colour = noise_colour(np.sum([part.noise[0] for part in parts], axis=0), sum(part.noise[1] for part in parts))
     whitener = np.linalg.inv(colour)
     shapes = basis.mean @ whitener, basis.variance @ whitener**2, colour @ basis.slope @ whitener
     return Spikes(events.features @ whitener, events.times, *shapes, scanner.frame.rate, knots, exposure, drift, colour)

@@ -108,6 +108,10 @@ class Match:
         sizes = (spikes["amplitude"] * spikes["presence"]).astype(np.float32)[:, None]
         return sizes * self.dictionary.placed(spikes["template"], spikes["time"] - centers)
 
+    def _piled(self, piles: np.ndarray, centers: np.ndarray) -> np.ndarray:
+        """The same for several spikes (n, spikes) in each window."""
+        return np.sum([self._drawn(column, centers) for column in piles.T], axis=0)
+
     def _subtract(self, centers: np.ndarray, change: np.ndarray) -> np.ndarray:
         """Take windows from the residual, and unsettle the spikes near those that are not negligible."""
         np.subtract.at(
@@ -251,7 +255,7 @@ class Match:
         self.spikes["searched"][groups[held]] = True
         old["presence"] *= held
         centers = self._centers(np.average(old["time"], axis=1, weights=held))
-        drawn = sum(self._drawn(column, centers) for column in old.T)
+        drawn = self._piled(old, centers)
         windows = self._windows[self._origins(centers)] + drawn
         variance = 1 + np.max(dictionary.variability[old["template"]] * held, axis=1) / 2
         priors = dictionary.log_prior(old["template"], old["amplitude"], variance[:, None])
@@ -267,14 +271,14 @@ class Match:
             some["time"] = centers[:, None] + pile.shift
             some["presence"] = some["own"] = some["unsettled"] = some["searched"] = True
             if thorough:
-                left = (windows - sum(self._drawn(column, centers) for column in some.T))[:, dictionary.core]
+                left = (windows - self._piled(some, centers))[:, dictionary.core]
                 better &= np.einsum("nd,nd->n", left, left) < _POOR * dictionary.misfit[pile.template].max(axis=1)
                 better &= pile.amplitude.min(axis=1) >= _WHOLE
             new[better], bar[better] = trial[better], pile.log_odds[better]
 
         moved = new["presence"][:, 0] > 0
         new, centers, gone = new[moved], centers[moved], groups[moved][held[moved]]
-        self._subtract(centers, sum(self._drawn(column, centers) for column in new.T) - drawn[moved])
+        self._subtract(centers, self._piled(new, centers) - drawn[moved])
         self._unsettle(gone)
         self.spikes["presence"][gone] = 0
         return new[new["presence"] > 0]

@@ -54,7 +54,7 @@ def _cosine(first: Neuron, second: Neuron) -> float:
 
 def _standing_out(spikes: Spikes, found: Assignment) -> list[Neuron]:
     """Those that are clear of the noise, and the fainter ones that are probably single."""
-    clear, faint, unresolved = [], [], found.unknown.copy()
+    clear, faint, unresolved = list[Neuron](), list[Neuron](), found.unknown.copy()
     for neuron, share in zip(found.neurons, found.shares, strict=True):
         own, size = neuron.share.own, np.sqrt(max(neuron.size**2 - len(neuron.template) / neuron.count, 0))
         confidence = own @ own / (neuron.count + 1)
