@@ -10,7 +10,7 @@ from . import correlograms, modes, regrouping
 # Matched-filter sd that a unit must reach, or its cluster runs into the noise. Between the two, its waveforms and
 # intervals must show that it is one neuron.
 _FAINT, _CLEAR = 4.5, 6.5
-_SINGLE = 0.8
+_SINGLE, _FAINT_CONFIDENT = 0.8, 0.8
 _SIZES, _CONFIDENT = (_CLEAR, 10.0, 14.0), (0.82, 0.7, 0.55)  # the mean probability of its spikes, by its size
 _SAME_PLACE = 0.75  # the cosine between the templates of one neuron, such as the first and last of a burst
 _SAME_SHAPE = 0.9
@@ -56,10 +56,14 @@ def _standing_out(spikes: Spikes, found: Assignment) -> list[Neuron]:
     """Those that are clear of the noise, and the fainter ones that are probably single."""
     clear, faint, unresolved = list[Neuron](), list[Neuron](), found.unknown.copy()
     for neuron, share in zip(found.neurons, found.shares, strict=True):
-        own, size = neuron.share.own, np.sqrt(max(neuron.size**2 - len(neuron.template) / neuron.count, 0))
+        own, matched = neuron.share.own, neuron.template @ spikes.colour  # what matching saw decides what it missed
+        size = np.sqrt(max(matched @ matched - len(matched) / neuron.count, 0))
         confidence = own @ own / (neuron.count + 1)
-        if neuron.count >= 0.9 * MIN_SPIKES and size >= _FAINT and confidence >= _CONFIDENT[-1]:
-            (clear if size > _CLEAR and confidence > np.interp(size, _SIZES, _CONFIDENT) else faint).append(neuron)
+        if neuron.count >= 0.9 * MIN_SPIKES:
+            if size > _CLEAR and confidence > np.interp(size, _SIZES, _CONFIDENT):
+                clear.append(neuron)
+            elif size >= _FAINT and confidence > _FAINT_CONFIDENT:
+                faint.append(neuron)
         if neuron not in clear:
             unresolved[share.rows] += share.own
     clear += [neuron for neuron in faint if regrouping.purity_of(spikes, neuron, unresolved).single > _SINGLE]
