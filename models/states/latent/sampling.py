@@ -1,7 +1,7 @@
 """MCMC for a regression with latent inputs.
 
-A sweep moves the terms as a `GLM`'s are, then the paths and their timescales, then each neuron's loadings, and ends
-with the moves of `symmetries`. Nothing needs tuning.
+Each round of a sweep moves the terms as a `GLM`'s are, then the paths and their timescales, then each neuron's
+loadings, and ends with the moves of `symmetries`. Nothing needs tuning.
 """
 
 from __future__ import annotations
@@ -29,7 +29,8 @@ from .problem import SCALE, LatentProblem, outer, weighted
 from .symmetries import Moments, Shifts, remixed, shifted_parts
 
 _CAUTIOUS, _KEPT = 0.15, 0.9  # the share of proposals that stay near, for where Newton's step overshoots; and how near
-_PAIRINGS = 3  # of the latents, in a sweep
+_PAIRINGS = 3  # of the latents, in a round
+_ROUNDS = 2  # in a sweep. The slowest loading needs about nine for each independent draw.
 
 
 class LatentKernel(Kernel):
@@ -55,7 +56,7 @@ class LatentKernel(Kernel):
         sites += [prior.hidden_sites[-1] for prior, _ in shifted]
         sites += [] if self.guide is None else guided_block(problem.regression, self.guide, beta).sites
 
-        def draw(key: Array, values: Values) -> Values:
+        def move(key: Array, values: Values) -> Values:
             keys, own, path = iter(jax.random.split(quick_key(key), 7)), problem.read(values), values[problem.name]
             if self.guide is not None:
                 offset = path @ own["loading"].T
@@ -90,6 +91,12 @@ class LatentKernel(Kernel):
             )
             values = values | own | {problem.name: jnp.where(problem.counted[:, None], path @ mixing.T, path)}
             return {name: values[name] for name in sites}
+
+        def draw(key: Array, values: Values) -> Values:
+            def again(number: Array, own: Values) -> Values:
+                return move(jax.random.fold_in(key, number), values | own)
+
+            return jax.lax.fori_loop(0, _ROUNDS, again, {name: values[name] for name in sites})
 
         return [Block(tuple(dict.fromkeys(sites)), draw)]
 
