@@ -13,7 +13,7 @@ import neuropyro
 from neuropyro.sorting.conditioning import band_passed, robust_sd
 
 RATE = 30_000.0
-REPORTED_SEEDS = range(100, 110)  # the sorter was developed on seeds under 10
+REPORTED_SEEDS = range(100, 110)  # the sorter's constants were chosen on seeds under 10
 PARTLY_KNOWN = ("bursts", "locust")  # cases with neurons that are not scored
 
 
