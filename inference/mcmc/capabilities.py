@@ -69,7 +69,7 @@ class HasUnkept(Protocol):
 
     @property
     def unkept(self) -> tuple[str, ...]:
-        """The sites that a posterior leaves out."""
+        """The sites that a posterior leaves out. The pointwise log likelihood must not need them."""
 
 
 def starts_of(program: Program, seed: int) -> list[Values]:

@@ -36,7 +36,7 @@ class TemplateSorter(Model):
         variability: (K), the sd of each value of a spike about its scaled template, in noise sd.
         unknown: The sd of each value of an unknown neuron's spike.
 
-    Cost for N events, D = L · channels and T samples: O(N K D + T) a sweep.
+    Cost for N events, D = L · channels and T samples: O(N K D + T) a sweep, and N D numbers a draw.
     """
 
     n_units: int = static()
@@ -74,7 +74,6 @@ class TemplateSorter(Model):
         "onsets": ("event",),
         "voltage": ("sample", "channel"),
     }
-    unkept: ClassVar = ("deviation",)
 
     def __call__(self, voltage: Any, onsets: Any) -> Array:
         """The program. Pass `voltage` as NaN to simulate it."""
@@ -127,7 +126,7 @@ class TemplateSorter(Model):
         return [starts.from_clusters(self.resolve(data), data["voltage"], data["onsets"], seed)]
 
     def watched(self, sites: tuple[str, ...]) -> tuple[str, ...]:
-        return tuple(name for name in sites if name not in ("label", "gain"))
+        return tuple(name for name in sites if name not in ("label", "gain", "deviation"))
 
     def panels(self, params: Values, data: Values) -> list[Panel]:
         if "template" not in params:
