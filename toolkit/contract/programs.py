@@ -56,7 +56,12 @@ def check_program(model: Model, data: Mapping[str, Any], *, seed: int = 0) -> st
     hidden = dict(data) | {name: np.full_like(data[name], np.nan, float) for name in observed if name in data}
     simulated = compiled()(lambda key: Predictive(model, num_samples=3)(key, **hidden))(first)
     for name in observed:
-        require(np.isfinite(simulated[name]).all(), f"Given NaN for {name}, it simulates none. Use observe for it.")
+        # A joint law may draw a list of events, whose rows after the last are NaN.
+        drawn = np.asarray(simulated[name], float)
+        drawn = drawn[~np.isnan(drawn)] if program.site(name).joint else drawn
+        require(
+            drawn.size > 0 and np.isfinite(drawn).all(), f"Given NaN for {name}, it simulates none. Use observe for it."
+        )
 
     values = {name: simulated[name][0] for name in program.names("latent")}
     densities = compiled()(lambda values: (log_density(model, (), data, values)[0], program.log_density(values)))
