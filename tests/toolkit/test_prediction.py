@@ -242,3 +242,15 @@ def test_time_rescaling_rejects_a_true_model_at_the_stated_rate(n_bins, is_binar
     assert stats.kstest(pvalues, "uniform").pvalue > 1e-3
     deaf = {"design": x[:, :0], "counts": data["counts"][:, :1]}
     assert neuropyro.time_rescaling(neuropyro.fit(PoissonGLM(dt), deaf, **QUIET))["pvalue"][0] < 1e-3
+
+
+def test_a_functions_own_site_named_rate_is_not_drawn_as_the_prediction():
+    def firing(x, counts):
+        rate = numpyro.deterministic("rate", jnp.exp(numpyro.sample("slope", dist.Normal()) * x))
+        numpyro.sample("counts", dist.Poisson(2 * rate), obs=counts)
+
+    fit = neuropyro.fit(firing, {"x": np.linspace(0, 1, 4), "counts": np.array([2, 1, 4, 6])}, **QUIET)
+    found = neuropyro.predict(fit, draws=3)
+    (axes,) = neuropyro.plot(found).axes
+    assert axes.get_ylabel() == "mean of counts"
+    np.testing.assert_array_equal(axes.lines[0].get_ydata(), found["mean"])

@@ -35,7 +35,7 @@ def banded_curves(summary: xr.Dataset) -> Panel:
 
 def predicted_curves(prediction: xr.Dataset) -> list[Panel]:
     """What `predict` returns for one observed site, along its rows, with a panel for each of its first columns."""
-    centre = "rate" if "rate" in prediction else "mean"
+    centre = "rate" if prediction.attrs["dt"] else "mean"  # elsewhere a `rate` is the draws of a site of that name
     if centre not in prediction or not prediction[centre].ndim:
         raise TypeError("plot takes a prediction of one observed site, with a value for each row.")
     names = (centre, *(f"rate_{end}" if f"rate_{end}" in prediction else end for end in ("lower", "upper")))
