@@ -208,9 +208,9 @@ class Variant:
         run.__name__ = self._function.name
         shapes = [_shape(closed.out_avals[place]) for place in outputs]
         self._keep(_Outline(result, shapes, [used[place] for place in self._order]))
-        # The lowered text has no weak types, and newer JAX keeps its larger constants beside it.
-        kinds = [*map(_type, self._constants), *(self._types[place] for place in self._inputs)]
-        self._signature = kinds, digest_of(_arrays_in(jaxpr, closed.consts[count:]))
+        if self._may_keep:  # the lowered text has no weak types, and newer JAX keeps its larger constants beside it
+            kinds = [*map(_type, self._constants), *(self._types[place] for place in self._inputs)]
+            self._signature = kinds, digest_of(_arrays_in(jaxpr, closed.consts[count:]))
         self._options = _options(jaxpr, self._function.is_brief)
         self._jitted = jax.jit(run, keep_unused=True, compiler_options=self._options)
 

@@ -126,8 +126,8 @@ def sampled(model: Any, data: Values, settings: Settings, use_psis: bool, weigh:
     def lie_along(sites: tuple[str, ...]) -> bool:
         return bool(axes and axes[0]) and any(axes[0] in names.get(site, ()) for site in sites)
 
-    entry = Entry(kept, checked, plan, observations(program), points, axes, scores=scores, health=found)
-    entry.posterior = posterior
+    observed = observations(program)
+    entry = Entry(kept, checked, plan, observed, points, axes, scores=scores, health=found, posterior=posterior)
     entry.has_own_latent = lie_along(program.names("latent"))
     if isinstance(points, Terms) and points.offered and points.size:
         axis = program.site(points.sites[0]).sequence_axis

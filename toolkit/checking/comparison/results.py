@@ -28,8 +28,9 @@ def held_out_scores(results: Mapping[str, Any], data: Any, seed: int) -> dict[st
     rows, observed, seconds, trial = {}, {}, {}, None
     for name, result in results.items():
         began, forecast = time.perf_counter(), forecast_of(result, data, None, seed, of_counts=False)
-        observed[name], trial = present_values(forecast.observations()), forecast.data.get("trial", trial)
-        _require_unseen(name, forecast.observations(), whole(result)[1])
+        sites, trial = forecast.observations(), forecast.data.get("trial", trial)
+        _require_unseen(name, sites, whole(result)[1])
+        observed[name] = present_values(sites)
         rows[name], seconds[name] = _by_row(name, forecast.log_predictive()), time.perf_counter() - began
     require_same(observed)
     if len({len(own) for own in rows.values()}) > 1:
